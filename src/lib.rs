@@ -1,0 +1,1 @@
+//! Mayfly: a Redis-compatible, thread-per-core in-memory server for data that expires.
