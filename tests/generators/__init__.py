@@ -1,0 +1,1 @@
+"""Random commands for the comparison with Valkey, one module a family. See support/compare.py."""
