@@ -1,0 +1,110 @@
+//! The command line: `mayfly [FILE] --name value ...`, as redis-server takes it.
+//!
+//! A setting's flag is a directive: its values run to the next `--name` and may start with a dash (`-1`, `-::1`),
+//! which clap cannot express. So those flags are cut out here and applied after the file, in order. Clap gets
+//! the other arguments, and every setting's description for `--help`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use clap::{Arg, ArgAction, Command, value_parser};
+
+use super::file::Loader;
+use super::foreign::no_effect_note;
+use super::settings::{Config, SETTINGS};
+use super::words::{self, Word};
+
+const CHECK: &str = "check-config";
+
+/// What the command line asks for.
+pub struct Startup {
+    pub config: Config,
+    /// Report that the configuration is valid, and do not serve.
+    pub check_only: bool,
+    /// Lines for the log, which is not open yet.
+    pub notes: Vec<String>,
+}
+
+/// Reads the process's arguments and the file that they name. `--help` and `--version` print and exit.
+pub fn from_command_line() -> Result<Startup, String> {
+    from_arguments(std::env::args_os().skip(1))
+}
+
+pub(super) fn from_arguments(arguments: impl Iterator<Item = OsString>) -> Result<Startup, String> {
+    let (own, directives) = separate(arguments)?;
+    let matches = interface().get_matches_from(own);
+    let mut loader = Loader::default();
+    match matches.get_one::<PathBuf>("file") {
+        Some(path) if path == Path::new("-") => {
+            let text = words::read(std::io::stdin()).map_err(|error| format!("cannot read standard input: {error}"))?;
+            loader.read_text(Path::new("standard input"), &text)?;
+        }
+        Some(path) => {
+            loader.read_file(path)?;
+            loader.config.file = std::path::absolute(path).ok();
+        }
+        None => {}
+    }
+    for directive in directives {
+        loader.apply(&directive).map_err(|reason| format!("command line: {reason}"))?;
+    }
+    let mut config = loader.config;
+    config.resolve_dir().map_err(|reason| format!("dir {}: {reason}", config.dir.display()))?;
+    let notes = no_effect_note(config.inert.keys()).into_iter().collect();
+    Ok(Startup { config, check_only: matches.get_flag(CHECK), notes })
+}
+
+/// Separates the arguments for clap from the directives.
+fn separate(arguments: impl Iterator<Item = OsString>) -> Result<(Vec<OsString>, Vec<Vec<Word>>), String> {
+    let (mut own, mut directives) = (Vec::new(), Vec::new());
+    let mut arguments = arguments.peekable();
+    let is_flag = |argument: &OsString| argument.as_bytes().starts_with(b"--");
+    while let Some(argument) = arguments.next() {
+        let flag = argument.as_bytes().strip_prefix(b"--");
+        let Some(flag) = flag.filter(|flag| !["", "help", "version", CHECK].map(str::as_bytes).contains(flag)) else {
+            own.push(argument);
+            continue;
+        };
+        let mut directive = match flag.iter().position(|byte| b"= ".contains(byte)) {
+            Some(at) if flag[at] == b'=' => vec![flag[..at].to_vec(), flag[at + 1..].to_vec()],
+            _ => words::split(flag).map_err(|reason| format!("command line: {reason}"))?,
+        };
+        while let Some(value) = arguments.next_if(|next| !is_flag(next)) {
+            directive.push(value.into_vec());
+        }
+        if directive == [b"save"] {
+            directive.push(Word::new());
+        }
+        directives.push(directive);
+    }
+    Ok((own, directives))
+}
+
+fn interface() -> Command {
+    let settings = SETTINGS.iter().map(|setting| {
+        let default =
+            if setting.default.is_empty() { String::new() } else { format!(" [default: {}]", setting.default) };
+        Arg::new(setting.name())
+            .long(setting.name())
+            .visible_aliases(&setting.names[1..])
+            .value_name((setting.hint)())
+            .help(format!("{}{default}", setting.doc))
+            .help_heading(setting.group)
+    });
+    let file = Arg::new("file").value_name("FILE").value_parser(value_parser!(PathBuf));
+    let version = Arg::new("version").long("version").short('v').short_alias('V').action(ArgAction::Version);
+    Command::new("mayfly")
+        .version(env!("CARGO_PKG_VERSION"))
+        .about(env!("CARGO_PKG_DESCRIPTION"))
+        .override_usage("mayfly [FILE] [--SETTING VALUE...]...")
+        .after_help("Examples:\n  mayfly --port 7000 --save \"\"\n  mayfly /etc/redis/redis.conf --check-config")
+        .no_binary_name(true)
+        .disable_version_flag(true)
+        .next_line_help(true)
+        .max_term_width(120)
+        .arg(file.help("Configuration file in the format of redis.conf, or - for standard input. Flags override it."))
+        .arg(Arg::new(CHECK).long(CHECK).action(ArgAction::SetTrue).help("Check the configuration and exit"))
+        .arg(version.help("Print version"))
+        .args(settings)
+}

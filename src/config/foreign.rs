@@ -1,0 +1,146 @@
+//! Directives of Redis and Valkey that are not settings here, and what becomes of each.
+//!
+//! One that only tunes their internals is accepted and named in the log. One that promises something about
+//! security, durability or behaviour is accepted only with a value that describes what Mayfly does anyway.
+
+use super::kinds::{bytes, integer};
+use super::settings::Config;
+use super::words::Word;
+
+/// Directives without effect, with the value that CONFIG GET reports until another is given.
+#[rustfmt::skip]
+pub const TUNING: &[(&str, &str)] = &[
+    // Encodings of small values.
+    ("hash-max-listpack-entries", "512"), ("hash-max-listpack-value", "64"),
+    ("hash-max-ziplist-entries", "512"), ("hash-max-ziplist-value", "64"),
+    ("list-max-listpack-size", "-2"), ("list-max-ziplist-size", "-2"), ("list-compress-depth", "0"),
+    ("list-max-ziplist-entries", "512"), ("list-max-ziplist-value", "64"),
+    ("set-max-intset-entries", "512"), ("set-max-listpack-entries", "128"), ("set-max-listpack-value", "64"),
+    ("zset-max-listpack-entries", "128"), ("zset-max-listpack-value", "64"),
+    ("zset-max-ziplist-entries", "128"), ("zset-max-ziplist-value", "64"),
+    ("hll-sparse-max-bytes", "3000"), ("stream-node-max-bytes", "4096"), ("stream-node-max-entries", "100"),
+    // Background work and the allocator.
+    ("hz", "10"), ("dynamic-hz", "yes"), ("activerehashing", "yes"), ("active-expire-effort", "1"),
+    ("activedefrag", "no"), ("active-defrag-cycle-max", "25"), ("active-defrag-cycle-min", "1"),
+    ("active-defrag-cycle-us", "500"), ("active-defrag-ignore-bytes", "104857600"),
+    ("active-defrag-max-scan-fields", "1000"), ("active-defrag-threshold-lower", "10"),
+    ("active-defrag-threshold-upper", "100"), ("jemalloc-bg-thread", "yes"), ("disable-thp", "yes"),
+    ("lazyfree-lazy-eviction", "yes"), ("lazyfree-lazy-expire", "yes"), ("lazyfree-lazy-server-del", "yes"),
+    ("lazyfree-lazy-user-del", "yes"), ("lazyfree-lazy-user-flush", "yes"), ("maxmemory-eviction-tenacity", "10"),
+    // Threads and the process.
+    ("io-threads", "1"), ("io-threads-do-reads", "no"), ("events-per-io-thread", "2"),
+    ("prefetch-batch-max-size", "16"), ("max-new-connections-per-cycle", "10"),
+    ("max-new-tls-connections-per-cycle", "1"), ("server-cpulist", ""), ("server_cpulist", ""), ("bio-cpulist", ""),
+    ("bio_cpulist", ""), ("aof-rewrite-cpulist", ""), ("aof_rewrite_cpulist", ""), ("bgsave-cpulist", ""),
+    ("bgsave_cpulist", ""), ("oom-score-adj", "no"), ("oom-score-adj-values", "0 200 800"),
+    ("set-proc-title", "no"), ("proc-title-template", ""), ("mptcp", "no"), ("tracking-table-max-keys", "1000000"),
+    // Logs and statistics.
+    ("always-show-logo", "no"), ("crash-log-enabled", "yes"), ("crash-memcheck-enabled", "no"),
+    ("ignore-warnings", ""), ("log-format", "legacy"), ("log-timestamp-format", "legacy"), ("syslog-enabled", "no"),
+    ("syslog-ident", ""), ("syslog-facility", "local0"), ("hide-user-data-from-log", "yes"),
+    ("latency-tracking", "yes"), ("latency-tracking-info-percentiles", "50 99 99.9"),
+    ("commandlog-large-reply-max-len", "128"), ("commandlog-large-request-max-len", "128"),
+    ("commandlog-reply-larger-than", "-1"), ("commandlog-request-larger-than", "-1"),
+    ("extended-redis-compatibility", "no"), ("availability-zone", ""), ("locale-collate", ""),
+    ("lua-replicate-commands", "yes"),
+    // How files are written and sent, where the data is the same either way.
+    ("rdbcompression", "yes"), ("rdbchecksum", "yes"), ("rdb-save-incremental-fsync", "yes"),
+    ("rdb-del-sync-files", "no"), ("sanitize-dump-payload", "yes"), ("rdb-version-check", "strict"),
+    ("aof-rewrite-incremental-fsync", "yes"), ("aof-use-rdb-preamble", "yes"), ("no-appendfsync-on-rewrite", "no"),
+    ("repl-diskless-sync", "yes"), ("repl-diskless-sync-delay", "0"), ("repl-diskless-sync-max-replicas", "0"),
+    ("repl-diskless-load", "disabled"), ("repl-disable-tcp-nodelay", "no"), ("repl-backlog-ttl", "3600"),
+    ("repl-mptcp", "no"), ("dual-channel-replication-enabled", "no"), ("replica-lazy-flush", "yes"),
+    ("slave-lazy-flush", "yes"), ("shutdown-timeout", "10"),
+    ("tls-session-caching", "yes"), ("tls-session-cache-size", "20480"), ("tls-session-cache-timeout", "300"),
+    // Without effect in Redis too while `cluster-enabled` is `no`.
+    ("cluster-config-file", "nodes.conf"), ("cluster-node-timeout", "15000"), ("cluster-port", "0"),
+    ("cluster-require-full-coverage", "yes"), ("cluster-migration-barrier", "1"),
+    ("cluster-replica-validity-factor", "10"), ("cluster-slave-validity-factor", "10"),
+    ("cluster-replica-no-failover", "no"), ("cluster-allow-reads-when-down", "no"),
+    ("cluster-allow-replica-migration", "yes"), ("cluster-announce-ip", ""), ("cluster-announce-port", "0"),
+    ("cluster-announce-bus-port", "0"), ("cluster-announce-hostname", ""),
+];
+
+/// Directives that Mayfly does not honour: the name, the one value that is true of Mayfly if any, and why.
+pub const UNHONOURED: &[(&str, Option<&str>, &str)] = &[
+    ("rename-command", None, "deny the command with an ACL rule instead"),
+    ("loadmodule", None, "there are no modules"),
+    ("sentinel", None, "run the stock redis-sentinel, which can monitor Mayfly"),
+    ("enable-module-command", Some("no"), "there are no modules"),
+    ("enable-debug-command", Some("no"), "there is no DEBUG command"),
+    ("cluster-enabled", Some("no"), "there is no cluster mode"),
+    ("maxmemory-clients", Some("0"), "use client-output-buffer-limit and client-query-buffer-limit"),
+    ("unixsocketgroup", Some(""), "set the group of the socket's directory and its set-group-ID bit instead"),
+    ("bind-source-addr", Some(""), "the system chooses the source address of outgoing connections"),
+    ("socket-mark-id", Some("0"), "sockets are not marked"),
+    ("import-mode", Some("no"), "keys always expire on a primary"),
+    ("shutdown-on-sigint", Some("default"), "a signal acts as a plain SHUTDOWN"),
+    ("shutdown-on-sigterm", Some("default"), "a signal acts as a plain SHUTDOWN"),
+    ("aof-timestamp-enabled", Some("no"), "the log holds no timestamps"),
+    ("propagation-error-behavior", Some("ignore"), "a command that cannot be applied stops the replication link"),
+    ("replica-ignore-disk-write-errors", Some("no"), "disk errors are never ignored"),
+    ("replica-ignore-maxmemory", Some("yes"), "a replica leaves eviction to its primary"),
+    ("slave-ignore-maxmemory", Some("yes"), "a replica leaves eviction to its primary"),
+    ("tls-cluster", Some("no"), "there is no cluster mode"),
+    ("tls-ciphers", Some(""), "the cipher suites are the defaults of rustls"),
+    ("tls-ciphersuites", Some(""), "the cipher suites are the defaults of rustls"),
+    ("tls-dh-params-file", Some(""), "key exchange uses elliptic curves only"),
+    ("tls-key-file-pass", Some(""), "the private key must not be encrypted"),
+    ("tls-client-key-file-pass", Some(""), "the private key must not be encrypted"),
+    ("tls-auth-clients-user", Some("off"), "a certificate does not select a user"),
+];
+
+/// A directive from one of the two lists.
+#[derive(Clone, Copy)]
+pub enum Foreign {
+    Tuning { name: &'static str, default: &'static str },
+    Unhonoured { name: &'static str, only: Option<&'static str>, why: &'static str },
+}
+
+impl Foreign {
+    pub fn all() -> impl Iterator<Item = Foreign> {
+        let tuning = TUNING.iter().map(|&(name, default)| Foreign::Tuning { name, default });
+        tuning.chain(UNHONOURED.iter().map(|&(name, only, why)| Foreign::Unhonoured { name, only, why }))
+    }
+
+    pub fn find(name: &[u8]) -> Option<Foreign> {
+        Self::all().find(|foreign| foreign.name().as_bytes().eq_ignore_ascii_case(name))
+    }
+
+    pub fn name(self) -> &'static str {
+        let (Self::Tuning { name, .. } | Self::Unhonoured { name, .. }) = self;
+        name
+    }
+
+    pub fn apply(self, config: &mut Config, values: &[Word]) -> Result<(), String> {
+        let value = values.join(&b' ');
+        let is_number = |text: &[u8]| integer(text).or(bytes(text)).is_some();
+        match self {
+            Self::Unhonoured { only: Some(only), .. } if only.as_bytes().eq_ignore_ascii_case(&value) => Ok(()),
+            Self::Unhonoured { only: Some(only), why, .. } => Err(format!("only \"{only}\" is supported: {why}")),
+            Self::Unhonoured { only: None, why, .. } => Err(format!("not supported: {why}")),
+            Self::Tuning { .. } if values.is_empty() => Err("wrong number of arguments".into()),
+            Self::Tuning { default, .. } if is_number(default.as_bytes()) && !is_number(&value) => {
+                Err("argument couldn't be parsed into an integer".into())
+            }
+            Self::Tuning { name, .. } => {
+                config.inert.insert(name, String::from_utf8_lossy(&value).into_owned());
+                Ok(())
+            }
+        }
+    }
+
+    /// The value as CONFIG GET reports it.
+    pub fn show(self, config: &Config) -> Option<&str> {
+        match self {
+            Self::Tuning { name, default } => Some(config.inert.get(name).map_or(default, String::as_str)),
+            Self::Unhonoured { only, .. } => only,
+        }
+    }
+}
+
+/// The log line that names tuning directives that were given.
+pub fn no_effect_note<'a>(names: impl Iterator<Item = &'a &'static str>) -> Option<String> {
+    let names: Vec<&str> = names.copied().collect();
+    (!names.is_empty()).then(|| format!("These directives have no effect in Mayfly: {}", names.join(", ")))
+}

@@ -1,0 +1,31 @@
+//! Settings: what they are, and how they get from a file, a flag or CONFIG SET into a [`Config`].
+//!
+//! ```text
+//! command_line ─┐                      ┌─ settings  one row per setting, typed by `kinds` and `values`
+//! file (words) ─┼─ name and words ─────┤
+//! CONFIG SET ───┘                      └─ foreign   Redis directives that have no counterpart here
+//! ```
+//!
+//! Every source goes through the same row, so a value means the same wherever it was written.
+
+mod command_line;
+mod file;
+mod foreign;
+mod kinds;
+mod rewrite;
+mod runtime;
+mod settings;
+mod table;
+mod ttl_policy;
+mod values;
+pub mod words;
+
+#[cfg(test)]
+mod tests;
+
+pub use command_line::{Startup, from_command_line};
+pub use rewrite::rewrite;
+pub use runtime::{SetError, is_secret};
+pub use settings::Config;
+pub use ttl_policy::TtlPolicy;
+pub use values::*;

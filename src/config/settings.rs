@@ -1,0 +1,118 @@
+//! Every setting, once. A row makes the field, the flag, the file directive, CONFIG GET/SET/REWRITE and the
+//! entry in docs/settings.md:
+//!
+//! ```text
+//! /// One line for --help and the docs.
+//! "name" | "alias" => field: Type = "default", Kind, Live | Fixed | Protected [, secret];
+//! ```
+//!
+//! An empty default is the type's `Default`. The general kinds are in `kinds.rs`.
+
+use std::path::PathBuf;
+
+use super::kinds::*;
+use super::table::{Access, Setting, settings};
+use super::ttl_policy::{TtlPolicies, TtlPolicy};
+use super::values::*;
+
+const MB: i64 = 1 << 20;
+const INT_MAX: i64 = i32::MAX as i64;
+const LONG_MAX: i64 = i64::MAX;
+
+settings! {
+    "Network" {
+        /// TCP port; 0 turns plain TCP off.
+        "port" => port: u16 = "6379", Int(0, 65535), Fixed;
+        /// Addresses to listen on: `*` is all of IPv4, `::*` all of IPv6, and a leading `-` makes one optional.
+        "bind" => bind: Vec<String> = "127.0.0.1 -::1", Addresses, Fixed;
+        /// Path of a Unix socket to listen on.
+        "unixsocket" => unixsocket: String = "", Text("PATH"), Fixed;
+        /// Permissions of the Unix socket; 0 leaves them to the umask.
+        "unixsocketperm" => unixsocketperm: u32 = "0", Permissions, Fixed;
+        /// Length of the queue of connections that wait to be accepted.
+        "tcp-backlog" => tcp_backlog: u32 = "511", Int(0, INT_MAX), Fixed;
+        /// Seconds of silence before TCP keep-alive probes are sent; 0 sends none.
+        "tcp-keepalive" => tcp_keepalive: u64 = "300", Int(0, INT_MAX), Live;
+    }
+    "Engine" {
+        /// Number of shards, each with a thread; 0 means one for each CPU that the process may use.
+        "shards" => shards: usize = "0", Int(0, 256), Fixed;
+        /// I/O driver; `auto` takes io_uring where it is available, and epoll elsewhere.
+        "io" => io: IoMode = "auto", OneOf, Fixed;
+        /// Microseconds that a core polls for more work before it sleeps.
+        "busy-poll-us" => busy_poll_us: u64 = "50", Int(0, 1_000_000), Live;
+        /// Number of databases.
+        "databases" => databases: usize = "16", Int(1, 65535), Fixed;
+    }
+    "Clients" {
+        /// Most clients connected at once.
+        "maxclients" => maxclients: usize = "10000", Int(1, u32::MAX as i64), Live;
+        /// Seconds after which an idle client is disconnected; 0 means never.
+        "timeout" => timeout: u64 = "0", Int(0, INT_MAX), Live;
+        /// Largest argument of a request, and largest string value.
+        "proto-max-bulk-len" => proto_max_bulk_len: usize = "512mb", Size(MB, LONG_MAX), Live;
+        /// Most input held for one client before it is disconnected.
+        "client-query-buffer-limit" => client_query_buffer_limit: usize = "1gb", Size(MB, 2048 * MB), Live;
+        /// Unread output at which a client of a class is disconnected: at once (hard), or after some seconds (soft).
+        "client-output-buffer-limit" => client_output_buffer_limit: OutputLimits
+            = "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", LimitsByClass, Live;
+    }
+    "Memory" {
+        /// Memory limit of the whole server; 0 means none.
+        "maxmemory" => maxmemory: usize = "0", Size(0, LONG_MAX), Live;
+        /// Which keys are evicted at the limit; `noeviction` refuses writes instead.
+        "maxmemory-policy" => maxmemory_policy: EvictionPolicy = "noeviction", OneOf, Live;
+        /// Keys compared for each eviction.
+        "maxmemory-samples" => maxmemory_samples: usize = "5", Int(1, 64), Live;
+        /// How slowly the LFU counter of a key grows with its hits.
+        "lfu-log-factor" => lfu_log_factor: u32 = "10", Int(0, INT_MAX), Live;
+        /// Idle minutes for which the LFU counter of a key loses one; 0 means never.
+        "lfu-decay-time" => lfu_decay_time: u32 = "1", Int(0, INT_MAX), Live;
+    }
+    "Expiry and events" {
+        /// Default, longest and sliding TTL of keys with a prefix, in seconds. The longest prefix wins.
+        "ttl-policy" => ttl_policy: Vec<TtlPolicy> = "", TtlPolicies, Live;
+        /// Classes of keyspace events to publish, such as `Ex` for expired keys.
+        "notify-keyspace-events" => notify_keyspace_events: EventClasses = "", EventLetters, Live;
+    }
+    "Scripts" {
+        /// Milliseconds that a script runs before other clients get BUSY and may kill it; 0 means never.
+        "busy-reply-threshold" | "lua-time-limit" => busy_reply_threshold: u64 = "5000", Int(0, LONG_MAX), Live;
+    }
+    "Persistence" {
+        /// Directory of the data files, and the base of other relative paths.
+        "dir" => dir: PathBuf = ".", Text("PATH"), Protected;
+        /// Take a snapshot after so many seconds if there were so many changes; `""` means never.
+        "save" => save: Vec<SaveRule> = "3600 1 300 100 60 10000", SaveRules, Live;
+    }
+    "Security" {
+        /// Accept only local clients while the default user has no password.
+        "protected-mode" => protected_mode: bool = "yes", YesNo, Live;
+        /// Which clients may change protected settings such as `dir`.
+        "enable-protected-configs" => enable_protected_configs: Audience = "no", OneOf, Fixed;
+    }
+    "Monitoring" {
+        /// Least severe messages that are logged.
+        "loglevel" => loglevel: LogLevel = "notice", OneOf, Live;
+        /// File to log to; empty means standard output.
+        "logfile" => logfile: String = "", Text("PATH"), Fixed;
+        /// HTTP port for Prometheus `/metrics` and `/healthz`, on the `bind` addresses; 0 turns it off.
+        "metrics-port" => metrics_port: u16 = "0", Int(0, 65535), Fixed;
+        /// Microseconds from which a command enters the slow log; -1 turns the log off.
+        "slowlog-log-slower-than" | "commandlog-execution-slower-than"
+            => slowlog_log_slower_than: i64 = "10000", Int(-1, LONG_MAX), Live;
+        /// Entries kept in the slow log.
+        "slowlog-max-len" | "commandlog-slow-execution-max-len"
+            => slowlog_max_len: usize = "128", Int(0, LONG_MAX), Live;
+        /// Milliseconds from which LATENCY records an event; 0 turns it off.
+        "latency-monitor-threshold" => latency_monitor_threshold: u64 = "0", Int(0, LONG_MAX), Live;
+    }
+    "Process" {
+        /// Detach from the terminal and run in the background.
+        "daemonize" => daemonize: bool = "no", YesNo, Fixed;
+        /// File that holds the process id while the server runs.
+        "pidfile" => pidfile: String = "", Text("PATH"), Fixed;
+        /// Tell systemd when the server is ready; `auto` does so if systemd is listening.
+        "supervised" => supervised: Supervised = "no", OneOf, Fixed;
+    }
+}

@@ -1,0 +1,76 @@
+//! The log: one line per message in Redis's format, so that existing log parsers keep working.
+//!
+//! Redis's levels `debug`, `verbose`, `notice` and `warning` are the `log` crate's trace, debug, info and warn.
+//! The file is opened for each line, so it can be rotated without telling the server.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use log::{Level, Log, Metadata, Record};
+
+use crate::config::Config;
+
+struct Logger {
+    /// Standard output if none.
+    file: Option<PathBuf>,
+}
+
+/// Installs the process's logger. Fails if the log file cannot be written.
+pub fn init(config: &Config) -> Result<(), String> {
+    let file = (!config.logfile.is_empty()).then(|| config.dir.join(&config.logfile));
+    if let Some(path) = &file {
+        open(path).map_err(|error| format!("cannot open the log file {}: {error}", path.display()))?;
+    }
+    log::set_boxed_logger(Box::new(Logger { file })).map_err(|error| error.to_string())?;
+    log::set_max_level(config.loglevel.filter());
+    Ok(())
+}
+
+fn open(path: &Path) -> io::Result<File> {
+    OpenOptions::new().append(true).create(true).open(path)
+}
+
+impl Log for Logger {
+    fn enabled(&self, metadata: &Metadata) -> bool {
+        // Libraries may log what clients sent, and their routine messages mean nothing to an operator.
+        metadata.target().starts_with(env!("CARGO_CRATE_NAME")) || metadata.level() == Level::Error
+    }
+
+    fn log(&self, record: &Record) {
+        if !self.enabled(record.metadata()) {
+            return;
+        }
+        let mark = match record.level() {
+            Level::Trace => '.',
+            Level::Debug => '-',
+            Level::Info => '*',
+            Level::Warn | Level::Error => '#',
+        };
+        // Text from a client must not be able to forge a line.
+        let message = record.args().to_string().replace(char::is_control, " ");
+        let line = format!("{}:M {} {mark} {message}\n", std::process::id(), timestamp());
+        // A log that cannot be written has nowhere to say so, and is no reason to stop serving.
+        let _ = match &self.file {
+            Some(path) => open(path).and_then(|mut file| file.write_all(line.as_bytes())),
+            None => io::stdout().write_all(line.as_bytes()),
+        };
+    }
+
+    fn flush(&self) {}
+}
+
+/// The local time, as in `20 Dec 2026 01:42:22.123`.
+fn timestamp() -> String {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    let seconds = now.as_secs() as libc::time_t;
+    let mut text = [0u8; 32];
+    // SAFETY: all zeros is a valid `tm`, the pointers are to live locals, and `strftime` gets the buffer's length.
+    let length = unsafe {
+        let mut local: libc::tm = std::mem::zeroed();
+        libc::localtime_r(&seconds, &mut local);
+        libc::strftime(text.as_mut_ptr().cast(), text.len(), c"%d %b %Y %H:%M:%S".as_ptr(), &local)
+    };
+    format!("{}.{:03}", text[..length].escape_ascii(), now.subsec_millis())
+}
