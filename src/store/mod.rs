@@ -1,0 +1,3 @@
+//! The data of one shard.
+
+pub mod types;

@@ -1,0 +1,173 @@
+//! Hashes: packed fields and values in insertion order, then a table with one allocation per pair.
+
+use super::either::Either;
+use super::limits::Limits;
+use super::packed::{Packed, Strings};
+use super::table::{Keyed, Table};
+use super::varint;
+
+#[derive(Clone)]
+pub struct Hash(Form);
+
+#[derive(Clone)]
+enum Form {
+    Small(Packed),
+    Large(Box<Table<Pair>>),
+}
+
+/// The field behind its length, then the value.
+#[derive(Clone)]
+struct Pair(Box<[u8]>);
+
+impl Pair {
+    fn new(field: &[u8], value: &[u8]) -> Self {
+        let prefix = varint::prefixed_len(field);
+        let mut bytes = Vec::with_capacity(prefix + value.len());
+        bytes.resize(prefix, 0);
+        varint::write_prefixed(field, &mut bytes);
+        bytes.extend_from_slice(value);
+        Self(bytes.into_boxed_slice())
+    }
+
+    #[inline]
+    fn parts(&self) -> (&[u8], &[u8]) {
+        varint::split_prefixed(&self.0).unwrap_or_default()
+    }
+
+    fn set_value(&mut self, value: &[u8]) {
+        let (field, old) = self.parts();
+        if old.len() == value.len() {
+            let start = self.0.len() - value.len();
+            self.0[start..].copy_from_slice(value);
+        } else {
+            *self = Self::new(field, value);
+        }
+    }
+}
+
+impl Keyed for Pair {
+    #[inline]
+    fn key(&self) -> &[u8] {
+        self.parts().0
+    }
+}
+
+impl Default for Hash {
+    fn default() -> Self {
+        Self(Form::Small(Packed::default()))
+    }
+}
+
+impl Hash {
+    #[inline]
+    pub fn len(&self) -> usize {
+        match &self.0 {
+            Form::Small(packed) => packed.count(),
+            Form::Large(table) => table.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn encoding(&self) -> &'static str {
+        match self.0 {
+            Form::Small(_) => "listpack",
+            Form::Large(_) => "hashtable",
+        }
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        match &self.0 {
+            Form::Small(packed) => packed.heap_bytes(),
+            Form::Large(table) => table.heap_bytes(|pair| pair.0.len()),
+        }
+    }
+
+    /// About how many allocations a drop frees.
+    pub fn free_effort(&self) -> usize {
+        if matches!(self.0, Form::Small(_)) { 1 } else { self.len() }
+    }
+
+    /// Every field with its value.
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> + Clone {
+        match &self.0 {
+            Form::Small(packed) => {
+                let mut strings = packed.strings();
+                Either::Left(std::iter::from_fn(move || Some((strings.next()?, strings.next()?))))
+            }
+            Form::Large(table) => Either::Right(table.iter().map(Pair::parts)),
+        }
+    }
+
+    #[inline]
+    pub fn get(&self, field: &[u8]) -> Option<&[u8]> {
+        match &self.0 {
+            Form::Small(packed) => Strings(&packed.body()[packed.find::<2>(field)?]).nth(1),
+            Form::Large(table) => Some(table.get(field)?.parts().1),
+        }
+    }
+
+    /// Sets `field` and says whether it is new.
+    pub fn insert(&mut self, field: &[u8], value: &[u8], limits: Limits) -> bool {
+        match &mut self.0 {
+            Form::Small(packed) => {
+                let found = packed.find::<2>(field);
+                let is_new = found.is_none();
+                let count = packed.count() + usize::from(is_new);
+                if !limits.hash().allows(count, field.len().max(value.len())) {
+                    let mut table = Table::default();
+                    self.iter().for_each(|(field, value)| table.insert_new(Pair::new(field, value)));
+                    self.0 = Form::Large(Box::new(table));
+                    return self.insert(field, value, limits);
+                }
+                match found {
+                    Some(pair) => {
+                        packed.splice_strings(pair.start + varint::prefixed_len(field)..pair.end, &[value], count)
+                    }
+                    None => packed.push(&[field, value]),
+                }
+                is_new
+            }
+            Form::Large(table) => {
+                if let Some(pair) = table.get_mut(field) {
+                    pair.set_value(value);
+                    return false;
+                }
+                table.insert_new(Pair::new(field, value));
+                true
+            }
+        }
+    }
+
+    /// Removes `field` and says whether it was there.
+    pub fn remove(&mut self, field: &[u8]) -> bool {
+        match &mut self.0 {
+            Form::Small(packed) => {
+                let Some(pair) = packed.find::<2>(field) else { return false };
+                packed.splice_strings(pair, &[], packed.count() - 1);
+                true
+            }
+            Form::Large(table) => table.remove(field).is_some(),
+        }
+    }
+
+    /// Any field with its value, each as likely as the next.
+    pub fn random(&self) -> Option<(&[u8], &[u8])> {
+        match &self.0 {
+            Form::Small(packed) => self.iter().nth(fastrand::usize(..packed.count().max(1))),
+            Form::Large(table) => table.random().map(Pair::parts),
+        }
+    }
+
+    /// Visits about `count` pairs, or all of a small hash, and returns the next cursor: 0 at the end.
+    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut((&'a [u8], &'a [u8]))) -> u64 {
+        if let Form::Large(table) = &self.0 {
+            return table.scan(cursor, count, |pair| visit(pair.parts()));
+        }
+        self.iter().for_each(visit);
+        0
+    }
+}

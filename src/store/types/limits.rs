@@ -1,0 +1,78 @@
+//! The sizes up to which a collection keeps its small form.
+
+/// Every change to a small form may move all of it, so these bounds hold whatever the settings say.
+/// They also keep its count within 16 bits and its offsets within 32.
+const MAX_ENTRIES: usize = u16::MAX as usize;
+const MAX_VALUE_BYTES: usize = 16 * 1024;
+
+/// Packing thresholds, named after the settings that feed them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    pub hash_max_listpack_entries: usize,
+    pub hash_max_listpack_value: usize,
+    pub set_max_intset_entries: usize,
+    pub set_max_listpack_entries: usize,
+    pub set_max_listpack_value: usize,
+    pub zset_max_listpack_entries: usize,
+    pub zset_max_listpack_value: usize,
+    /// Elements in a chunk if positive; -1 to -5 mean chunks of 4 to 64 KiB.
+    pub list_max_listpack_size: i64,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            hash_max_listpack_entries: 512,
+            hash_max_listpack_value: 64,
+            set_max_intset_entries: 512,
+            set_max_listpack_entries: 128,
+            set_max_listpack_value: 64,
+            zset_max_listpack_entries: 128,
+            zset_max_listpack_value: 64,
+            list_max_listpack_size: -2,
+        }
+    }
+}
+
+/// A number of entries and a number of bytes that must both be respected.
+#[derive(Clone, Copy)]
+pub(super) struct Bound {
+    entries: usize,
+    bytes: usize,
+}
+
+impl Bound {
+    fn capped(entries: usize, value_bytes: usize) -> Self {
+        Self { entries: entries.min(MAX_ENTRIES), bytes: value_bytes.min(MAX_VALUE_BYTES) }
+    }
+
+    pub fn allows(self, entries: usize, bytes: usize) -> bool {
+        entries <= self.entries && bytes <= self.bytes
+    }
+}
+
+impl Limits {
+    pub(super) fn hash(self) -> Bound {
+        Bound::capped(self.hash_max_listpack_entries, self.hash_max_listpack_value)
+    }
+
+    pub(super) fn intset(self) -> Bound {
+        Bound::capped(self.set_max_intset_entries, 0)
+    }
+
+    pub(super) fn set(self) -> Bound {
+        Bound::capped(self.set_max_listpack_entries, self.set_max_listpack_value)
+    }
+
+    pub(super) fn zset(self) -> Bound {
+        Bound::capped(self.zset_max_listpack_entries, self.zset_max_listpack_value)
+    }
+
+    /// Unlike the others, this bounds the bytes of a whole chunk and not of one value.
+    pub(super) fn list_chunk(self) -> Bound {
+        match usize::try_from(self.list_max_listpack_size) {
+            Ok(entries) => Bound { entries: entries.max(1), bytes: 8192 },
+            Err(_) => Bound { entries: usize::MAX, bytes: 2048 << self.list_max_listpack_size.unsigned_abs().min(5) },
+        }
+    }
+}

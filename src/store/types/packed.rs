@@ -1,0 +1,124 @@
+//! The small form of hashes and sets: one allocation with no spare byte.
+//!
+//! ```text
+//! count: u16 | tag: u8 | body
+//! ```
+//!
+//! The owner decides what it counts and what the tag means. The body is usually length-prefixed strings.
+//! An empty value has no allocation, and its tag is 0.
+
+use std::ops::Range;
+
+use super::varint;
+
+const HEADER: usize = 3;
+
+#[derive(Clone, Default)]
+pub struct Packed(Box<[u8]>);
+
+impl Packed {
+    #[inline]
+    pub fn count(&self) -> usize {
+        self.0.first_chunk().map_or(0, |count| u16::from_le_bytes(*count).into())
+    }
+
+    #[inline]
+    pub fn tag(&self) -> u8 {
+        self.0.get(2).copied().unwrap_or(0)
+    }
+
+    #[inline]
+    pub fn body(&self) -> &[u8] {
+        self.0.get(HEADER..).unwrap_or_default()
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Replaces `range` of the body by a gap of `len` bytes for the caller to fill, and rewrites the header.
+    pub fn splice(&mut self, range: Range<usize>, len: usize, count: usize, tag: u8) -> &mut [u8] {
+        debug_assert!(count <= usize::from(u16::MAX));
+        if count == 0 {
+            *self = Self::default();
+            return &mut [];
+        }
+        let gap = HEADER + range.start..HEADER + range.start + len;
+        if len != range.len() {
+            let tail = HEADER + range.end..HEADER + self.body().len();
+            let total = gap.end + tail.len();
+            let mut bytes = std::mem::take(&mut self.0).into_vec();
+            if total > bytes.len() {
+                bytes.reserve_exact(total - bytes.len());
+                bytes.resize(total, 0);
+            }
+            bytes.copy_within(tail, gap.end);
+            bytes.truncate(total);
+            self.0 = bytes.into_boxed_slice();
+        }
+        let [low, high] = (count as u16).to_le_bytes();
+        self.0[..HEADER].copy_from_slice(&[low, high, tag]);
+        &mut self.0[gap]
+    }
+
+    /// Replaces `range` of the body by length-prefixed `strings`.
+    #[inline]
+    pub fn splice_strings(&mut self, range: Range<usize>, strings: &[&[u8]], count: usize) {
+        let len = strings.iter().map(|string| varint::prefixed_len(string)).sum();
+        let mut gap = self.splice(range, len, count, 0);
+        for string in strings {
+            gap = varint::write_prefixed(string, gap);
+        }
+    }
+
+    /// Appends `strings`, which together count as one entry.
+    #[inline]
+    pub fn push(&mut self, strings: &[&[u8]]) {
+        let end = self.body().len();
+        self.splice_strings(end..end, strings, self.count() + 1);
+    }
+
+    #[inline]
+    pub fn strings(&self) -> Strings<'_> {
+        Strings(self.body())
+    }
+
+    /// Where in the body the entry of `STRINGS` strings lies whose first is `key`.
+    #[inline]
+    pub fn find<const STRINGS: usize>(&self, key: &[u8]) -> Option<Range<usize>> {
+        let total = self.body().len();
+        let mut strings = self.strings();
+        loop {
+            let start = total - strings.0.len();
+            let first = strings.next()?;
+            for _ in 1..STRINGS {
+                strings.next();
+            }
+            if same(first, key) {
+                return Some(start..total - strings.0.len());
+            }
+        }
+    }
+}
+
+/// Equality for linear searches. Names in one collection tend to share a length and a prefix,
+/// so the last byte spares most calls to `memcmp`.
+#[inline]
+pub fn same(left: &[u8], right: &[u8]) -> bool {
+    left.len() == right.len() && left.last() == right.last() && left == right
+}
+
+/// The length-prefixed strings in a run of bytes.
+#[derive(Clone)]
+pub struct Strings<'a>(pub &'a [u8]);
+
+impl<'a> Iterator for Strings<'a> {
+    type Item = &'a [u8];
+
+    #[inline]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        let (string, rest) = varint::split_prefixed(self.0)?;
+        self.0 = rest;
+        Some(string)
+    }
+}

@@ -1,0 +1,206 @@
+//! Sets: sorted integers, or packed strings in insertion order, then a table.
+
+use std::ops::Deref;
+
+use super::either::Either;
+use super::intset::{self, is_intset};
+use super::limits::Limits;
+use super::packed::Packed;
+use super::table::{Keyed, Table};
+
+#[derive(Clone)]
+pub struct Set(Form);
+
+#[derive(Clone)]
+enum Form {
+    Small(Packed),
+    Large(Box<Table<Box<[u8]>>>),
+}
+
+/// The bytes of a member: borrowed from the set, or spelt out from an integer.
+#[derive(Clone, Copy)]
+pub enum Member<'a> {
+    Stored(&'a [u8]),
+    Digits { len: u8, text: [u8; 20] },
+}
+
+impl Member<'_> {
+    fn of_integer(value: i64) -> Self {
+        let mut buffer = itoa::Buffer::new();
+        let digits = buffer.format(value).as_bytes();
+        let mut text = [0; 20];
+        text[..digits.len()].copy_from_slice(digits);
+        Self::Digits { len: digits.len() as u8, text }
+    }
+}
+
+impl Deref for Member<'_> {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Stored(bytes) => bytes,
+            Self::Digits { len, text } => &text[..usize::from(*len)],
+        }
+    }
+}
+
+impl AsRef<[u8]> for Member<'_> {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+impl Keyed for Box<[u8]> {
+    #[inline]
+    fn key(&self) -> &[u8] {
+        self
+    }
+}
+
+impl Default for Set {
+    fn default() -> Self {
+        Self(Form::Small(Packed::default()))
+    }
+}
+
+impl Set {
+    #[inline]
+    pub fn len(&self) -> usize {
+        match &self.0 {
+            Form::Small(packed) => packed.count(),
+            Form::Large(table) => table.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn encoding(&self) -> &'static str {
+        match &self.0 {
+            Form::Small(packed) if is_intset(packed) => "intset",
+            Form::Small(_) => "listpack",
+            Form::Large(_) => "hashtable",
+        }
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        match &self.0 {
+            Form::Small(packed) => packed.heap_bytes(),
+            Form::Large(table) => table.heap_bytes(|member| member.len()),
+        }
+    }
+
+    /// About how many allocations a drop frees.
+    pub fn free_effort(&self) -> usize {
+        if matches!(self.0, Form::Small(_)) { 1 } else { self.len() }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Member<'_>> + Clone {
+        match &self.0 {
+            Form::Small(packed) if is_intset(packed) => {
+                Either::Left((0..packed.count()).map(|index| Member::of_integer(intset::get(packed, index))))
+            }
+            Form::Small(packed) => Either::Right(Either::Left(packed.strings().map(Member::Stored))),
+            Form::Large(table) => Either::Right(Either::Right(table.iter().map(|member| Member::Stored(member)))),
+        }
+    }
+
+    pub fn contains(&self, member: &[u8]) -> bool {
+        match &self.0 {
+            Form::Small(packed) if is_intset(packed) => find_integer(packed, member).is_some(),
+            Form::Small(packed) => packed.find::<1>(member).is_some(),
+            Form::Large(table) => table.get(member).is_some(),
+        }
+    }
+
+    /// Adds `member` and says whether it is new.
+    pub fn insert(&mut self, member: &[u8], limits: Limits) -> bool {
+        if let Form::Small(packed) = &mut self.0
+            && is_intset(packed)
+            && let Some(value) = intset::parse(member)
+        {
+            let Err(index) = intset::search(packed, value) else { return false };
+            if limits.intset().allows(packed.count() + 1, 0) {
+                intset::insert(packed, index, value);
+            } else {
+                self.enlarge(member);
+            }
+            return true;
+        }
+        if self.contains(member) {
+            return false;
+        }
+        let fits = |count: usize, member: &[u8]| limits.set().allows(count + 1, member.len());
+        match &mut self.0 {
+            Form::Large(table) => table.insert_new(member.into()),
+            Form::Small(packed) if !fits(packed.count(), member) => self.enlarge(member),
+            Form::Small(packed) if !is_intset(packed) => packed.push(&[member]),
+            Form::Small(_) => {
+                if !self.iter().all(|integer| fits(0, &integer)) {
+                    self.enlarge(member);
+                    return true;
+                }
+                let mut strings = Packed::default();
+                self.iter().for_each(|integer| strings.push(&[&integer]));
+                strings.push(&[member]);
+                self.0 = Form::Small(strings);
+            }
+        }
+        true
+    }
+
+    /// Moves to the large form, adding a member that is absent.
+    fn enlarge(&mut self, added: &[u8]) {
+        let mut table = Table::<Box<[u8]>>::default();
+        self.iter().for_each(|member| table.insert_new((*member).into()));
+        table.insert_new(added.into());
+        self.0 = Form::Large(Box::new(table));
+    }
+
+    /// Removes `member` and says whether it was there.
+    pub fn remove(&mut self, member: &[u8]) -> bool {
+        match &mut self.0 {
+            Form::Small(packed) if is_intset(packed) => {
+                let Some(index) = find_integer(packed, member) else { return false };
+                intset::remove(packed, index);
+                true
+            }
+            Form::Small(packed) => {
+                let Some(span) = packed.find::<1>(member) else { return false };
+                packed.splice_strings(span, &[], packed.count() - 1);
+                true
+            }
+            Form::Large(table) => table.remove(member).is_some(),
+        }
+    }
+
+    /// Any member, each as likely as the next.
+    pub fn random(&self) -> Option<Member<'_>> {
+        match &self.0 {
+            Form::Small(packed) => {
+                let index = fastrand::choice(0..packed.count())?;
+                if is_intset(packed) {
+                    return Some(Member::of_integer(intset::get(packed, index)));
+                }
+                packed.strings().nth(index).map(Member::Stored)
+            }
+            Form::Large(table) => table.random().map(|member| Member::Stored(member)),
+        }
+    }
+
+    /// Visits about `count` members, or all of a small set, and returns the next cursor: 0 at the end.
+    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(Member<'a>)) -> u64 {
+        if let Form::Large(table) = &self.0 {
+            return table.scan(cursor, count, |member| visit(Member::Stored(member)));
+        }
+        self.iter().for_each(visit);
+        0
+    }
+}
+
+fn find_integer(integers: &Packed, member: &[u8]) -> Option<usize> {
+    intset::search(integers, intset::parse(member)?).ok()
+}
