@@ -50,7 +50,7 @@ settings! {
         /// Seconds after which an idle client is disconnected; 0 means never.
         "timeout" => timeout: u64 = "0", Int(0, INT_MAX), Live;
         /// Largest argument of a request, and largest string value.
-        "proto-max-bulk-len" => proto_max_bulk_len: usize = "512mb", Size(MB, LONG_MAX), Live;
+        "proto-max-bulk-len" => proto_max_bulk_len: usize = "512mb", Size(MB, 2048 * MB), Live;
         /// Most input held for one client before it is disconnected.
         "client-query-buffer-limit" => client_query_buffer_limit: usize = "1gb", Size(MB, 2048 * MB), Live;
         /// Unread output at which a client of a class is disconnected: at once (hard), or after some seconds (soft).
