@@ -44,7 +44,7 @@ pub const TUNING: &[(&str, &str)] = &[
     ("extended-redis-compatibility", "no"), ("availability-zone", ""), ("locale-collate", ""),
     ("lua-replicate-commands", "yes"),
     // How files are written and sent, where the data is the same either way.
-    ("rdbcompression", "yes"), ("rdbchecksum", "yes"), ("rdb-save-incremental-fsync", "yes"),
+    ("rdb-save-incremental-fsync", "yes"),
     ("rdb-del-sync-files", "no"), ("sanitize-dump-payload", "yes"), ("rdb-version-check", "strict"),
     ("aof-rewrite-incremental-fsync", "yes"), ("aof-use-rdb-preamble", "yes"), ("no-appendfsync-on-rewrite", "no"),
     ("repl-diskless-sync", "yes"), ("repl-diskless-sync-delay", "0"), ("repl-diskless-sync-max-replicas", "0"),
@@ -74,8 +74,6 @@ pub const UNHONOURED: &[(&str, Option<&str>, &str)] = &[
     ("bind-source-addr", Some(""), "the system chooses the source address of outgoing connections"),
     ("socket-mark-id", Some("0"), "sockets are not marked"),
     ("import-mode", Some("no"), "keys always expire on a primary"),
-    ("shutdown-on-sigint", Some("default"), "a signal acts as a plain SHUTDOWN"),
-    ("shutdown-on-sigterm", Some("default"), "a signal acts as a plain SHUTDOWN"),
     ("aof-timestamp-enabled", Some("no"), "the log holds no timestamps"),
     ("propagation-error-behavior", Some("ignore"), "a command that cannot be applied stops the replication link"),
     ("replica-ignore-disk-write-errors", Some("no"), "disk errors are never ignored"),

@@ -12,6 +12,7 @@ mod command_line;
 mod file;
 mod foreign;
 mod kinds;
+mod persistence;
 mod rewrite;
 mod runtime;
 mod settings;
@@ -24,6 +25,7 @@ pub mod words;
 mod tests;
 
 pub use command_line::{Startup, from_command_line};
+pub use persistence::{FsyncPolicy, ShutdownOptions};
 pub use rewrite::rewrite;
 pub use runtime::{SetError, is_secret};
 pub use settings::Config;

@@ -11,6 +11,7 @@
 use std::path::PathBuf;
 
 use super::kinds::*;
+use super::persistence::*;
 use super::table::{Access, Setting, settings};
 use super::ttl_policy::{TtlPolicies, TtlPolicy};
 use super::values::*;
@@ -84,6 +85,32 @@ settings! {
         "dir" => dir: PathBuf = ".", Text("PATH"), Protected;
         /// Take a snapshot after so many seconds if there were so many changes; `""` means never.
         "save" => save: Vec<SaveRule> = "3600 1 300 100 60 10000", SaveRules, Live;
+        /// Name of the snapshot file.
+        "dbfilename" => dbfilename: String = "dump.rdb", FileName, Protected;
+        /// Refuse writes while there are `save` rules and the last snapshot has failed.
+        "stop-writes-on-bgsave-error" => stop_writes_on_bgsave_error: bool = "yes", YesNo, Live;
+        /// Compress long strings in snapshots with LZF.
+        "rdbcompression" => rdbcompression: bool = "yes", YesNo, Live;
+        /// End snapshots with a checksum. One that is there is always verified.
+        "rdbchecksum" => rdbchecksum: bool = "yes", YesNo, Fixed;
+        /// The options of SHUTDOWN that SIGTERM stands for.
+        "shutdown-on-sigterm" => shutdown_on_sigterm: ShutdownOptions = "default", ShutdownWords, Live;
+        /// The options of SHUTDOWN that SIGINT stands for.
+        "shutdown-on-sigint" => shutdown_on_sigint: ShutdownOptions = "default", ShutdownWords, Live;
+        /// Keep an append-only log of every write, and load it at start instead of the snapshot.
+        "appendonly" => appendonly: bool = "no", YesNo, Live;
+        /// When the log is synced to disk: before each reply, once a second, or when the kernel chooses.
+        "appendfsync" => appendfsync: FsyncPolicy = "everysec", OneOf, Live;
+        /// Directory of the log's files, inside `dir`.
+        "appenddirname" => appenddirname: String = "appendonlydir", FileName, Fixed;
+        /// What the names of the log's files start with.
+        "appendfilename" => appendfilename: String = "appendonly.aof", FileName, Fixed;
+        /// Rewrite the log when it has grown by this percentage since the last rewrite; 0 means never.
+        "auto-aof-rewrite-percentage" => auto_aof_rewrite_percentage: u64 = "100", Int(0, INT_MAX), Live;
+        /// Size below which the log is not rewritten by itself.
+        "auto-aof-rewrite-min-size" => auto_aof_rewrite_min_size: u64 = "64mb", Size(0, LONG_MAX), Live;
+        /// Cut back a log whose tail is torn; `no` refuses to start instead.
+        "aof-load-truncated" => aof_load_truncated: bool = "yes", YesNo, Live;
     }
     "Security" {
         /// Accept only local clients while the default user has no password.

@@ -1,0 +1,144 @@
+//! Replacing a file so that a crash leaves the old or the new one, and keeping two servers off the same files.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+/// How much may pile up in the page cache before we wait for the disk.
+const WRITEBACK_BYTES: u64 = 8 << 20;
+
+/// Adds the path to an error's message.
+pub(super) fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}
+
+fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Makes the creation or renaming of `path` durable.
+pub(super) fn sync_name(path: &Path) -> io::Result<()> {
+    let directory = directory_of(path);
+    File::open(directory).and_then(|directory| directory.sync_all()).map_err(about(directory))
+}
+
+/// Removes a file that nothing refers to any more; failing to only wastes space.
+pub(super) fn discard(path: &Path) {
+    if let Err(error) = fs::remove_file(path)
+        && error.kind() != io::ErrorKind::NotFound
+    {
+        log::warn!("Cannot remove {}: {error}", path.display());
+    }
+}
+
+/// A file that takes the place of its target on [`Self::commit`], and vanishes if dropped before.
+///
+/// Its temporary name is fixed, so crashes leave one stray file at most. The writer must hold a [`Claim`].
+pub(super) struct Replacement {
+    file: File,
+    temporary: PathBuf,
+    target: PathBuf,
+    written: u64,
+    handed_to_disk: u64,
+    committed: bool,
+}
+
+impl Replacement {
+    pub(super) fn create(target: &Path) -> io::Result<Self> {
+        let temporary = Self::temporary_path(target);
+        let file = File::create(&temporary).map_err(about(&temporary))?;
+        Ok(Replacement { file, temporary, target: target.into(), written: 0, handed_to_disk: 0, committed: false })
+    }
+
+    pub(super) fn temporary_path(target: &Path) -> PathBuf {
+        let mut name = std::ffi::OsString::from("temp-");
+        name.push(target.file_name().unwrap_or_default());
+        target.with_file_name(name)
+    }
+
+    /// Syncs and renames the file, and returns its size.
+    pub(super) fn commit(mut self) -> io::Result<u64> {
+        self.file.sync_all().map_err(about(&self.temporary))?;
+        fs::rename(&self.temporary, &self.target).map_err(about(&self.target))?;
+        self.committed = true;
+        sync_name(&self.target)?;
+        Ok(self.written)
+    }
+
+    /// Waits for the previous stretch to reach the disk and starts on this one, so that the disk works while we
+    /// encode, dirty pages stay few, and the final fsync is short.
+    fn write_back(&mut self) -> io::Result<()> {
+        self.handed_to_disk = self.written;
+        let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WRITE;
+        // SAFETY: the call takes no pointer, and the descriptor is open for as long as `self.file` lives.
+        if unsafe { libc::sync_file_range(self.file.as_raw_fd(), 0, 0, flags) } == 0 {
+            return Ok(());
+        }
+        // The kernel reports a failed write only once, so it must not be left for the final fsync to find.
+        let error = io::Error::last_os_error();
+        if matches!(error.raw_os_error(), Some(libc::EIO | libc::ENOSPC | libc::EDQUOT)) { Err(error) } else { Ok(()) }
+    }
+}
+
+impl Write for Replacement {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let count = self.file.write(bytes).map_err(about(&self.temporary))?;
+        self.written += count as u64;
+        if self.written - self.handed_to_disk >= WRITEBACK_BYTES {
+            self.write_back().map_err(about(&self.temporary))?;
+        }
+        Ok(count)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Drop for Replacement {
+    fn drop(&mut self) {
+        if !self.committed {
+            discard(&self.temporary);
+        }
+    }
+}
+
+/// The sole right to write under one name in a directory, until dropped or the process ends.
+///
+/// It is a lock on one byte of the directory itself, chosen by the name. That leaves no lock file behind, survives
+/// the renames that replace the file, and lets servers with different file names share a directory.
+pub(super) struct Claim {
+    path: PathBuf,
+    _directory: File,
+}
+
+impl Claim {
+    pub(super) fn take(path: &Path) -> io::Result<Claim> {
+        let directory = File::open(directory_of(path)).map_err(about(directory_of(path)))?;
+        let name = path.file_name().unwrap_or_default().as_bytes();
+        let byte = (xxhash_rust::xxh3::xxh3_64(name) >> 2) as libc::off_t;
+        // A directory takes only shared locks, so take one and then ask whether anyone else has it too.
+        lock(&directory, libc::F_OFD_SETLK, libc::F_RDLCK, byte).map_err(about(path))?;
+        if lock(&directory, libc::F_OFD_GETLK, libc::F_WRLCK, byte).map_err(about(path))? != libc::F_UNLCK {
+            let advice = "in use by another server; give each its own dir or file names";
+            return Err(about(path)(io::Error::new(io::ErrorKind::ResourceBusy, advice)));
+        }
+        Ok(Claim { path: path.into(), _directory: directory })
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+}
+
+/// Runs one `fcntl` lock command on one byte, and returns the kind of lock in the kernel's answer.
+fn lock(file: &File, command: libc::c_int, kind: libc::c_int, byte: libc::off_t) -> io::Result<libc::c_int> {
+    let mut range = libc::flock { l_type: kind as _, l_whence: libc::SEEK_SET as _, l_start: byte, l_len: 1, l_pid: 0 };
+    // SAFETY: the descriptor is open, and the lock commands read and write nothing but `range`.
+    match unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut range) } {
+        0 => Ok(range.l_type.into()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}

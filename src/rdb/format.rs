@@ -1,0 +1,125 @@
+//! The numbers of the format: versions, opcodes, value encodings and the checksum.
+
+use crc::{CRC_64_REDIS, Crc, Table};
+
+use super::Fault;
+
+pub(super) static CRC: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
+pub(super) type Checksum = crc::Digest<'static, u64, Table<16>>;
+
+/// Redis 7.0's version: the oldest that holds functions.
+pub(super) const WRITTEN_VERSION: u16 = 10;
+pub(super) const HEADER_BYTES: usize = 9;
+
+/// Whether `start` opens an RDB stream rather than a list of commands.
+pub(crate) fn has_magic(start: &[u8]) -> bool {
+    start.starts_with(b"REDIS") || start.starts_with(b"VALKE")
+}
+
+/// A format version. Redis and Valkey parted after 11, and give different meanings to later type numbers.
+#[derive(Clone, Copy)]
+pub(super) struct Version(u16);
+
+impl Version {
+    const FIRST_VALKEY: u16 = 80;
+
+    /// Accepts what Redis up to 8 and Valkey up to 9 write.
+    pub(super) fn known(number: u16) -> Option<Version> {
+        matches!(number, 1..=14 | Self::FIRST_VALKEY..=81).then_some(Version(number))
+    }
+
+    pub(super) fn from_header(header: &[u8]) -> Result<Version, Fault> {
+        let digits = header.strip_prefix(b"REDIS").or_else(|| header.strip_prefix(b"VALKEY"));
+        let number = digits.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
+        let number = number.ok_or(Fault::Damaged("not an RDB header"))?;
+        Version::known(number)
+            .filter(|version| version.is_valkey() == header.starts_with(b"VALKEY"))
+            .ok_or_else(|| Fault::refused(format_args!("RDB version {number} is not supported")))
+    }
+
+    pub(super) fn is_valkey(self) -> bool {
+        self.0 >= Self::FIRST_VALKEY
+    }
+
+    pub(super) fn has_checksum(self) -> bool {
+        self.0 >= 5
+    }
+}
+
+/// First bytes of records that are not keys.
+pub(super) mod opcode {
+    /// Valkey: a cluster slot migration under way. Redis: module metadata of the next key.
+    pub(crate) const VENDOR: u8 = 243;
+    pub(crate) const SLOT_SIZES: u8 = 244;
+    pub(crate) const FUNCTION: u8 = 245;
+    pub(crate) const PRERELEASE_FUNCTION: u8 = 246;
+    pub(crate) const MODULE_AUX: u8 = 247;
+    pub(crate) const IDLE: u8 = 248;
+    pub(crate) const FREQUENCY: u8 = 249;
+    pub(crate) const AUX: u8 = 250;
+    pub(crate) const DATABASE_SIZES: u8 = 251;
+    pub(crate) const DEADLINE_MS: u8 = 252;
+    pub(crate) const DEADLINE_SECONDS: u8 = 253;
+    pub(crate) const SELECT: u8 = 254;
+    pub(crate) const END: u8 = 255;
+}
+
+/// First bytes of a length, beyond the 6-bit and 14-bit forms, and of the strings that have no plain length.
+pub(super) mod prefix {
+    pub(crate) const LENGTH_14: u8 = 0x40;
+    pub(crate) const LENGTH_32: u8 = 0x80;
+    pub(crate) const LENGTH_64: u8 = 0x81;
+    pub(crate) const INT_8: u8 = 0xc0;
+    pub(crate) const INT_16: u8 = 0xc1;
+    pub(crate) const INT_32: u8 = 0xc2;
+    pub(crate) const LZF: u8 = 0xc3;
+}
+
+/// How a value is laid out; the discriminant is its type byte.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Encoding {
+    String = 0,
+    List = 1,
+    Set = 2,
+    ZSetText = 3,
+    Hash = 4,
+    ZSet = 5,
+    HashZipmap = 9,
+    ListZiplist = 10,
+    SetIntset = 11,
+    ZSetZiplist = 12,
+    HashZiplist = 13,
+    ListOfZiplists = 14,
+    HashListpack = 16,
+    ZSetListpack = 17,
+    ListOfListpacks = 18,
+    SetListpack = 20,
+}
+
+impl Encoding {
+    pub(super) fn from_byte(byte: u8, version: Version) -> Result<Encoding, Fault> {
+        let unsupported = |name| Err(Fault::refused(format_args!("its type is {name}, which Mayfly cannot hold yet")));
+        Ok(match (byte, version.is_valkey()) {
+            (0, _) => Encoding::String,
+            (1, _) => Encoding::List,
+            (2, _) => Encoding::Set,
+            (3, _) => Encoding::ZSetText,
+            (4, _) => Encoding::Hash,
+            (5, _) => Encoding::ZSet,
+            (9, _) => Encoding::HashZipmap,
+            (10, _) => Encoding::ListZiplist,
+            (11, _) => Encoding::SetIntset,
+            (12, _) => Encoding::ZSetZiplist,
+            (13, _) => Encoding::HashZiplist,
+            (14, _) => Encoding::ListOfZiplists,
+            (16, _) => Encoding::HashListpack,
+            (17, _) => Encoding::ZSetListpack,
+            (18, _) => Encoding::ListOfListpacks,
+            (20, _) => Encoding::SetListpack,
+            (6 | 7, _) => return unsupported("module"),
+            (15 | 19 | 21, _) | (26 | 27, false) => return unsupported("stream"),
+            (22, _) | (23..=25, false) => return unsupported("hash with field TTLs"),
+            _ => return Err(Fault::refused(format_args!("its type number {byte} is unknown"))),
+        })
+    }
+}

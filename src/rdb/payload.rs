@@ -1,0 +1,70 @@
+//! The payloads of DUMP and FUNCTION DUMP: a piece of RDB, then its version and a checksum.
+
+use super::encode::encoding_of;
+use super::format::{CRC, Encoding, Version, WRITTEN_VERSION, opcode};
+use super::input::{Cursor, Input};
+use super::{Decoded, Encoder, Fault, decode};
+use crate::store::types::Limits;
+use crate::store::{Value, ValueRef};
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum PayloadError {
+    /// The version or the checksum is wrong.
+    Seal,
+    Content,
+}
+
+impl From<Fault> for PayloadError {
+    fn from(_: Fault) -> Self {
+        PayloadError::Content
+    }
+}
+
+pub(crate) fn dump_value(value: ValueRef<'_>, compress: bool) -> Vec<u8> {
+    let mut body = vec![encoding_of(value) as u8];
+    Encoder::new(compress).value(&mut body, value);
+    seal(body)
+}
+
+pub(crate) fn restore_value(payload: &[u8], limits: Limits) -> Result<Value, PayloadError> {
+    let (mut body, version) = unseal(payload)?;
+    let encoding = Encoding::from_byte(body.byte()?, version)?;
+    match decode(encoding, body.0, limits, &mut Vec::new())? {
+        Decoded::String(bytes) => Ok(Value::String(bytes.to_vec())),
+        Decoded::Collection(value) => Ok(value),
+        Decoded::Empty => Err(PayloadError::Content),
+    }
+}
+
+/// Packs the source code of function libraries.
+pub(crate) fn dump_functions(libraries: &[impl AsRef<[u8]>]) -> Vec<u8> {
+    let mut body = Vec::new();
+    Encoder::new(true).libraries(&mut body, libraries);
+    seal(body)
+}
+
+pub(crate) fn restore_functions(payload: &[u8]) -> Result<Vec<Vec<u8>>, PayloadError> {
+    let (mut body, _) = unseal(payload)?;
+    let mut libraries = Vec::new();
+    while let Ok(code) = body.byte() {
+        if code != opcode::FUNCTION {
+            return Err(PayloadError::Content);
+        }
+        libraries.push(body.owned_string()?);
+    }
+    Ok(libraries)
+}
+
+fn seal(mut body: Vec<u8>) -> Vec<u8> {
+    body.extend_from_slice(&WRITTEN_VERSION.to_le_bytes());
+    body.extend_from_slice(&CRC.checksum(&body).to_le_bytes());
+    body
+}
+
+fn unseal(payload: &[u8]) -> Result<(Cursor<'_>, Version), PayloadError> {
+    let (summed, checksum) = payload.split_last_chunk().ok_or(PayloadError::Seal)?;
+    let (body, version) = summed.split_last_chunk().ok_or(PayloadError::Seal)?;
+    let version = Version::known(u16::from_le_bytes(*version));
+    let version = version.filter(|_| CRC.checksum(summed) == u64::from_le_bytes(*checksum));
+    Ok((Cursor(body), version.ok_or(PayloadError::Seal)?))
+}

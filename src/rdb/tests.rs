@@ -1,0 +1,108 @@
+//! Round trips through writer, reader and decoder, whole and damaged.
+
+use std::io::{self, Read};
+
+use super::*;
+use crate::store::Value;
+use crate::store::types::{End, Hash, Limits, List, Set, ZSet};
+
+/// Delivers a few bytes at a time, as a socket may.
+struct Trickle<'a>(&'a [u8], fastrand::Rng);
+
+impl Read for Trickle<'_> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let count = self.1.usize(1..200).min(out.len());
+        self.0.read(&mut out[..count])
+    }
+}
+
+/// A value's type and elements, in an order that does not depend on hashing.
+fn content(value: &Value) -> (&'static str, Vec<Vec<u8>>) {
+    let sorted = |mut elements: Vec<Vec<u8>>| {
+        elements.sort();
+        elements
+    };
+    let elements = match value {
+        Value::String(bytes) => vec![bytes.clone()],
+        Value::List(list) => list.iter().map(<[u8]>::to_vec).collect(),
+        Value::Set(set) => sorted(set.iter().map(|member| member.to_vec()).collect()),
+        Value::Hash(hash) => sorted(hash.iter().map(|(field, value)| [field, b"=", value].concat()).collect()),
+        Value::ZSet(zset) => zset.iter().map(|(member, score)| [member, &score.to_le_bytes()].concat()).collect(),
+    };
+    (value.as_ref().kind().name(), elements)
+}
+
+fn random_values(rng: &mut fastrand::Rng, elements: usize, longest: usize) -> [Value; 5] {
+    let limits = Limits::default();
+    let (mut list, mut set, mut hash, mut zset) = (List::default(), Set::default(), Hash::default(), ZSet::default());
+    let mut word = || -> Vec<u8> { (0..rng.usize(..longest)).map(|_| rng.u8(b'0'..b'3')).collect() };
+    for score in 0..elements {
+        list.push(End::Right, &word(), limits);
+        set.insert(&word(), limits);
+        hash.insert(&word(), &word(), limits);
+        zset.insert(&word(), score as f64 / 3.0, limits);
+    }
+    [Value::String(word()), Value::List(list), Value::Set(set), Value::Hash(hash), Value::ZSet(zset)]
+}
+
+fn write(values: &[Value], compress: bool) -> Vec<u8> {
+    let (mut file, mut records, mut encoder) = (Vec::new(), Vec::new(), Encoder::new(compress));
+    for (index, value) in values.iter().enumerate() {
+        Encoder::select(&mut records, index);
+        encoder.key(&mut records, b"key", value.as_ref(), Some(index as i64));
+    }
+    let head = Head { aux: vec![("name", "value".into())], libraries: vec![b"code".to_vec()], sizes: vec![(0, 1, 1)] };
+    let mut writer = Writer::begin(&mut file, true, &head).unwrap();
+    writer.records(&records).unwrap();
+    writer.finish().unwrap();
+    file
+}
+
+fn read(source: &mut Source<impl Read>) -> Result<Vec<Value>, ReadError> {
+    let (mut reader, mut values) = (Reader::open(source)?, Vec::new());
+    while let Some(record) = reader.next_record()? {
+        let Record::Key { head, value, .. } = record else { continue };
+        match decode(head.encoding, value, Limits::default(), &mut Vec::new()).map_err(|fault| fault.at(head.offset))? {
+            Decoded::String(bytes) => values.push(Value::String(bytes.to_vec())),
+            Decoded::Collection(value) => values.push(value),
+            Decoded::Empty => {}
+        }
+    }
+    Ok(values)
+}
+
+#[test]
+fn values_survive_a_round_trip_and_what_follows_stays_readable() {
+    for (seed, (elements, longest)) in (0..).zip([(1, 5), (20, 40), (700, 100), (8, 100_000)]) {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let values = random_values(&mut rng, elements, longest);
+        for compress in [false, true] {
+            let stream = [write(&values, compress), b"rest".to_vec()].concat();
+            let mut source = Source::new(Trickle(&stream, rng.fork()));
+            assert!(read(&mut source).unwrap().iter().map(content).eq(values.iter().map(content)), "seed {seed}");
+            assert_eq!(source.take(4).unwrap(), b"rest");
+        }
+        for value in &values {
+            let restored = payload::restore_value(&payload::dump_value(value.as_ref(), true), Limits::default());
+            assert_eq!(content(&restored.unwrap()), content(value), "seed {seed}");
+        }
+    }
+}
+
+#[test]
+fn every_cut_and_every_changed_byte_is_an_error() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let file = write(&random_values(&mut rng, 3, 60), true);
+    for at in 0..file.len() {
+        assert!(read(&mut Source::new(&file[..at])).is_err(), "cut at {at}");
+        let mut changed = file.clone();
+        changed[at] ^= rng.u8(0x40..);
+        assert!(read(&mut Source::new(&changed[..])).is_err(), "changed at {at}");
+    }
+}
+
+#[test]
+fn libraries_survive_a_round_trip() {
+    let libraries = vec![b"one".to_vec(), b"two ".repeat(50)];
+    assert_eq!(payload::restore_functions(&payload::dump_functions(&libraries)), Ok(libraries));
+}

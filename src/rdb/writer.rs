@@ -1,0 +1,56 @@
+//! Writes the frame of an RDB stream around records that an [`Encoder`] made, possibly on other threads.
+
+use std::io::{self, Write};
+
+use super::Encoder;
+use super::format::{CRC, Checksum, WRITTEN_VERSION, opcode};
+
+/// What comes before the keys.
+#[derive(Default)]
+pub(crate) struct Head {
+    pub(crate) aux: Vec<(&'static str, String)>,
+    /// The source code of each function library.
+    pub(crate) libraries: Vec<Vec<u8>>,
+    /// For each database in use: its number, its keys, and how many of them have a deadline.
+    pub(crate) sizes: Vec<(usize, usize, usize)>,
+}
+
+pub(crate) struct Writer<W> {
+    out: W,
+    checksum: Option<Checksum>,
+}
+
+impl<W: Write> Writer<W> {
+    pub(crate) fn begin(out: W, with_checksum: bool, Head { aux, libraries, sizes }: &Head) -> io::Result<Self> {
+        let mut encoder = Encoder::new(false);
+        let mut head = format!("REDIS{WRITTEN_VERSION:04}").into_bytes();
+        for (name, value) in aux {
+            head.push(opcode::AUX);
+            encoder.string(&mut head, name.as_bytes());
+            encoder.string(&mut head, value.as_bytes());
+        }
+        encoder.libraries(&mut head, libraries);
+        for &(database, keys, with_deadline) in sizes {
+            Encoder::select(&mut head, database);
+            Encoder::sizes(&mut head, keys, with_deadline);
+        }
+        let mut writer = Writer { out, checksum: with_checksum.then(|| CRC.digest()) };
+        writer.records(&head)?;
+        Ok(writer)
+    }
+
+    /// Appends whole records, which must open with the selection of their database.
+    pub(crate) fn records(&mut self, records: &[u8]) -> io::Result<()> {
+        if let Some(checksum) = &mut self.checksum {
+            checksum.update(records);
+        }
+        self.out.write_all(records)
+    }
+
+    /// Writes the end mark and the checksum.
+    pub(crate) fn finish(mut self) -> io::Result<()> {
+        self.records(&[opcode::END])?;
+        self.out.write_all(&self.checksum.map_or(0, Checksum::finalize).to_le_bytes())?;
+        self.out.flush()
+    }
+}
