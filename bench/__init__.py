@@ -1,0 +1,1 @@
+"""Measures Mayfly beside Valkey, over loopback. Start it with bench/run."""

@@ -1,0 +1,93 @@
+"""Measures Mayfly beside Valkey and prints Markdown tables. Exits with 1 if a target is missed.
+
+Run it on a quiet machine with at least two cores. MAYFLY=path measures another binary.
+"""
+
+import argparse
+import inspect
+import os
+import platform
+import re
+import subprocess
+import sys
+import traceback
+from pathlib import Path
+
+from support import mayfly, valkey
+
+from .chart import chart
+from .deadlines import expiry, mass_expiry
+from .durability import persistence, replication, snapshot
+from .footprint import churn, eviction, growth, idle, memory
+from .report import THROUGHPUT, Row, table
+from .rig import Rig
+from .throughput import sharded, sides, speed, types
+from .tools import memtier, tls
+
+SECTIONS = {
+    section.__name__.replace("_", "-"): section
+    for group in (
+        (speed, sharded, types, sides, tls, memtier),
+        (expiry, mass_expiry, memory, churn, growth, idle, eviction),
+        (snapshot, persistence, replication),
+    )
+    for section in group
+}
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser("bench/run", description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)} (default: all)")
+    parser.add_argument("--quick", action="store_true", help="default to 3 rounds of 0.4 s and one trial")
+    parser.add_argument("--rounds", type=int, default=5, help="rounds for each throughput (5)")
+    parser.add_argument("--seconds", type=float, default=1, help="length of a round (1)")
+    parser.add_argument("--trials", type=int, default=3, help="repeats of each other figure (3)")
+    parser.add_argument("--scale", type=float, default=1, help="multiplies data sizes; targets assume 1")
+    parser.add_argument("--chart", type=Path, metavar="SVG", help="also draw the throughput ratios in this file")
+    if parser.parse_args().quick:
+        parser.set_defaults(rounds=3, seconds=0.4, trials=1)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"no section {min(unknown)}; choose from {', '.join(SECTIONS)}")
+    if min(arguments.rounds, arguments.seconds, arguments.trials, arguments.scale) <= 0:
+        parser.error("rounds, seconds, trials and scale must be above zero")
+    return arguments
+
+
+def conditions(rig: Rig) -> str:
+    ours, theirs = (
+        re.findall(r"\d+\.\d+\.\d+", subprocess.check_output([binary, "--version"], text=True))[0]
+        for binary in (mayfly(), valkey())
+    )
+    processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or [platform.machine()]
+    return (
+        f"Measured by `{' '.join(['bench/run', *sys.argv[1:]])}`: Mayfly {ours} and Valkey {theirs} on "
+        f"{len(os.sched_getaffinity(0))} cores of {processor[0]}, Linux {platform.release().split('-')[0]}.\n"
+        f"Figures are medians, with the range in brackets. Rounds for each throughput: {rig.rounds} of "
+        f"{rig.seconds:g} s. Trials for other figures: {rig.trials}.\n"
+        "Ratios are Mayfly's figure over Valkey's, and `a / b` is Mayfly's, then Valkey's."
+    )
+
+
+def main() -> int:
+    arguments = parse_arguments()
+    rig = Rig(arguments.rounds, arguments.seconds, arguments.trials, arguments.scale)
+    print(conditions(rig))
+    everything: list[Row] = []
+    broken = False
+    for name in arguments.sections or SECTIONS:
+        rows: list[Row] = []
+        try:
+            rows.extend(SECTIONS[name](rig))
+        except Exception:  # one broken section must not cost a long run its other figures
+            traceback.print_exc()
+            broken = True
+        if rows:
+            print(f"\n### `{name}`\n\n{inspect.getdoc(SECTIONS[name])}\n\n{table(rows)}", flush=True)
+        everything += rows
+    if arguments.chart and (throughputs := [row for row in everything if row.unit == THROUGHPUT]):
+        arguments.chart.write_text(chart(throughputs))
+    return 1 if broken or not all(row.held for row in everything) else 0
+
+
+sys.exit(main())
