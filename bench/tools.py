@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from support import Server, StartError, free_port, mayfly, redis, valkey
+from support import Server, free_port, mayfly, redis
 
 from .load import CLIENT_CPU, Outcome, on_cpu
 from .report import Row, times
@@ -38,7 +38,7 @@ def memtier(rig: Rig) -> Iterator[Row]:
 
 
 def tls(rig: Rig) -> Iterator[Row]:
-    """SET over TLS from redis-benchmark, 50 connections. Where Valkey was built without TLS, Redis stands in."""
+    """SET over TLS from redis-benchmark, 50 connections. The packaged Valkey has no TLS, so Redis stands in."""
 
     def start_secure(binary: str) -> Server:
         files = ["--tls-cert-file", certificate, "--tls-key-file", key]
@@ -54,10 +54,6 @@ def tls(rig: Rig) -> Iterator[Row]:
         certificate, key = Path(folder, "certificate.pem"), Path(folder, "key.pem")
         request = "req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -subj /CN=localhost"
         run("openssl", *request.split(), "-out", certificate, "-keyout", key)
-        try:
-            peer, remark = start_secure(valkey()), ""
-        except StartError:
-            peer, remark = start_secure(redis()), " (beside Redis)"
-        with peer, start_secure(mayfly()) as ours:
+        with start_secure(mayfly()) as ours, start_secure(redis()) as peer:
             for depth, label in ((1, "no pipeline"), (32, "pipeline 32")):
-                yield rig.race(f"SET over TLS, {label}{remark}", (ours, peer), partial(load, depth), times(1))
+                yield rig.race(f"SET over TLS, {label}, beside Redis", (ours, peer), partial(load, depth), times(1))
