@@ -6,12 +6,10 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-pub type Word = Vec<u8>;
+pub use crate::resp::inline::{Word, split};
 
 /// Keeps a path such as /dev/zero or a snapshot, given by mistake, from filling memory.
 const MAX_FILE_BYTES: u64 = 64 << 20;
-
-const UNBALANCED: &str = "unbalanced quotes";
 
 /// Reads a text file; see [`read`].
 pub fn read_file(path: &Path) -> io::Result<Vec<u8>> {
@@ -56,56 +54,6 @@ pub fn directives(text: &[u8]) -> impl Iterator<Item = (usize, Result<Vec<Word>,
         let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line).trim_ascii();
         (!line.is_empty() && !line.starts_with(b"#")).then(|| (number, split(line)))
     })
-}
-
-/// Splits a line at white space. Double quotes allow escapes such as `\n` and `\xff`, single quotes only `\'`.
-pub fn split(line: &[u8]) -> Result<Vec<Word>, String> {
-    let mut words = Vec::new();
-    let mut rest = line.trim_ascii();
-    while !rest.is_empty() {
-        let mut word = Word::new();
-        while let Some(&byte) = rest.split_off_first().filter(|byte| !byte.is_ascii_whitespace()) {
-            match byte {
-                b'"' | b'\'' => take_quoted(&mut rest, byte, &mut word)?,
-                _ => word.push(byte),
-            }
-        }
-        words.push(word);
-        rest = rest.trim_ascii_start();
-    }
-    Ok(words)
-}
-
-/// Moves the text up to the closing `quote` from `rest` to `word`.
-fn take_quoted(rest: &mut &[u8], quote: u8, word: &mut Word) -> Result<(), String> {
-    loop {
-        let (byte, length) = match (quote, *rest) {
-            (_, []) => return Err(UNBALANCED.into()),
-            (_, [first, after @ ..]) if *first == quote => {
-                *rest = after;
-                return if after.first().is_none_or(u8::is_ascii_whitespace) { Ok(()) } else { Err(UNBALANCED.into()) };
-            }
-            (b'"', [b'\\', escape @ ..]) if !escape.is_empty() => unescape(escape),
-            (b'\'', [b'\\', b'\'', ..]) => (b'\'', 2),
-            (_, [first, ..]) => (*first, 1),
-        };
-        word.push(byte);
-        *rest = &rest[length..];
-    }
-}
-
-/// The byte that the text after a backslash stands for, and the length of the escape with its backslash.
-fn unescape(escape: &[u8]) -> (u8, usize) {
-    let hex = |index: usize| char::from(*escape.get(index)?).to_digit(16);
-    match (escape[0], hex(1), hex(2)) {
-        (b'x', Some(high), Some(low)) => ((high * 16 + low) as u8, 4),
-        (b'n', ..) => (b'\n', 2),
-        (b'r', ..) => (b'\r', 2),
-        (b't', ..) => (b'\t', 2),
-        (b'b', ..) => (0x08, 2),
-        (b'a', ..) => (0x07, 2),
-        (other, ..) => (other, 2),
-    }
 }
 
 /// Writes words as one line of ASCII, quoting those that need it.

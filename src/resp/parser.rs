@@ -1,0 +1,240 @@
+//! Finds requests in a byte stream that may be split anywhere.
+//!
+//! Nothing is allocated for what a request announces, and a request that arrives in many pieces is read
+//! twice at most: once to find its end, once to note its words.
+
+use super::{Error, Span, inline, parse_int};
+
+/// The longest inline request or length line.
+const MAX_LINE_BYTES: usize = 64 * 1024;
+const UNAUTHENTICATED_WORDS: usize = 10;
+const UNAUTHENTICATED_BULK_BYTES: usize = 16 * 1024;
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub bulk_bytes: usize,
+    pub authenticated: bool,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Parsed {
+    /// A request of this many bytes, perhaps without words. Its spans count from its first byte.
+    Request(usize),
+    /// An inline request of this many bytes. Its spans point into the `unquoted` buffer.
+    Inline(usize),
+    Incomplete,
+}
+
+/// How far an incomplete request has been checked.
+#[derive(Default)]
+pub struct Parser {
+    checked_bytes: usize,
+    words_left: usize,
+}
+
+#[cold]
+fn protocol_error(text: &str) -> Error {
+    Error::new(format!("ERR Protocol error: {text}"))
+}
+
+impl Parser {
+    /// Parses the request at the start of `input` and appends its words to `spans`. After `Incomplete`,
+    /// call again with the same start and more bytes. `input` is shorter than 4 GB.
+    #[inline]
+    pub fn parse(
+        &mut self,
+        input: &[u8],
+        limits: Limits,
+        spans: &mut Vec<Span>,
+        unquoted: &mut Vec<u8>,
+    ) -> Result<Parsed, Error> {
+        match input.first() {
+            None => return Ok(Parsed::Incomplete),
+            Some(b'*') => {}
+            Some(_) => return parse_inline(input, spans, unquoted),
+        }
+        if self.words_left > 0 && !self.resume(input, limits)? {
+            return Ok(Parsed::Incomplete);
+        }
+        let Some((words, mut at)) = word_count(input, limits)? else { return Ok(Parsed::Incomplete) };
+        let first_span = spans.len();
+        for done in 0..words {
+            let Some(span) = word(input, at, limits)? else {
+                spans.truncate(first_span);
+                *self = Self { checked_bytes: at, words_left: words - done };
+                return Ok(Parsed::Incomplete);
+            };
+            spans.push(span);
+            at = span.end as usize + 2;
+        }
+        Ok(Parsed::Request(at))
+    }
+
+    #[inline(never)]
+    fn resume(&mut self, input: &[u8], limits: Limits) -> Result<bool, Error> {
+        while self.words_left > 0 {
+            let Some(span) = word(input, self.checked_bytes, limits)? else { return Ok(false) };
+            self.checked_bytes = span.end as usize + 2;
+            self.words_left -= 1;
+        }
+        Ok(true)
+    }
+}
+
+/// The number on the line at `at` and the line's end, where it has one or two digits and `kind` before them.
+#[inline(always)]
+fn short_length(input: &[u8], at: usize, kind: u8) -> Option<(usize, usize)> {
+    let &[first, high, low, third, fourth] = input.get(at..)?.first_chunk()?;
+    let (high, digit) = (high.wrapping_sub(b'0'), low.wrapping_sub(b'0'));
+    if first != kind || high > 9 {
+        None
+    } else if [low, third] == *b"\r\n" {
+        Some((usize::from(high), at + 4))
+    } else if digit <= 9 && high > 0 && [third, fourth] == *b"\r\n" {
+        Some((usize::from(high * 10 + digit), at + 5))
+    } else {
+        None
+    }
+}
+
+/// The number, if it is one, on the line at `at`, and the line's end.
+fn length_line(input: &[u8], at: usize, too_long: &str) -> Result<Option<(Option<i64>, usize)>, Error> {
+    let line = &input[at..];
+    match memchr::memchr(b'\r', line) {
+        None if line.len() > MAX_LINE_BYTES => Err(protocol_error(too_long)),
+        Some(end) if end + 1 < line.len() => {
+            if line[end + 1] != b'\n' {
+                return Err(protocol_error("invalid CRLF in request"));
+            }
+            Ok(Some((line.get(1..end).and_then(parse_int), at + end + 2)))
+        }
+        _ => Ok(None),
+    }
+}
+
+#[inline(always)]
+fn word_count(input: &[u8], limits: Limits) -> Result<Option<(usize, usize)>, Error> {
+    let (words, end) = match short_length(input, 0, b'*') {
+        Some(found) => found,
+        None => match length_line(input, 0, "too big mbulk count string")? {
+            None => return Ok(None),
+            Some((Some(words), end)) if words <= i64::from(i32::MAX) => (words.max(0) as usize, end),
+            Some(_) => return Err(protocol_error("invalid multibulk length")),
+        },
+    };
+    if !limits.authenticated && words > UNAUTHENTICATED_WORDS {
+        return Err(protocol_error("unauthenticated multibulk length"));
+    }
+    Ok(Some((words, end)))
+}
+
+#[inline(always)]
+fn word(input: &[u8], at: usize, limits: Limits) -> Result<Option<Span>, Error> {
+    let (len, start) = match short_length(input, at, b'$') {
+        Some(found) => found,
+        None => match long_word_length(input, at, limits)? {
+            Some(found) => found,
+            None => return Ok(None),
+        },
+    };
+    let end = start + len;
+    match input.get(end..end + 2) {
+        Some(b"\r\n") => Ok(Some(Span { start: start as u32, end: end as u32 })),
+        Some(_) => Err(protocol_error("invalid CRLF in request")),
+        None => Ok(None),
+    }
+}
+
+#[inline(never)]
+fn long_word_length(input: &[u8], at: usize, limits: Limits) -> Result<Option<(usize, usize)>, Error> {
+    let Some((len, start)) = length_line(input, at, "too big bulk count string")? else { return Ok(None) };
+    if input[at] != b'$' {
+        return Err(Error::quoting("ERR Protocol error: expected '$', got '", &input[at..=at], "'"));
+    }
+    match len.and_then(|len| usize::try_from(len).ok()).filter(|&len| len <= limits.bulk_bytes) {
+        None => Err(protocol_error("invalid bulk length")),
+        Some(len) if !limits.authenticated && len > UNAUTHENTICATED_BULK_BYTES => {
+            Err(protocol_error("unauthenticated bulk length"))
+        }
+        Some(len) => Ok(Some((len, start))),
+    }
+}
+
+#[inline(never)]
+fn parse_inline(input: &[u8], spans: &mut Vec<Span>, unquoted: &mut Vec<u8>) -> Result<Parsed, Error> {
+    let Some(end) = memchr::memchr(b'\n', &input[..input.len().min(MAX_LINE_BYTES + 2)]) else {
+        let too_big = input.len() > MAX_LINE_BYTES;
+        return if too_big { Err(protocol_error("too big inline request")) } else { Ok(Parsed::Incomplete) };
+    };
+    unquoted.clear();
+    for word in inline::split(&input[..end]).map_err(|_| protocol_error("unbalanced quotes in request"))? {
+        spans.push(Span { start: unquoted.len() as u32, end: (unquoted.len() + word.len()) as u32 });
+        unquoted.extend(word);
+    }
+    Ok(Parsed::Inline(end + 1))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::resp::{Args, write_command};
+
+    const LIMITS: Limits = Limits { bulk_bytes: 1 << 20, authenticated: true };
+
+    /// Every request in `stream` when it arrives `step()` bytes at a time, and the error that ends it.
+    fn read(stream: &[u8], mut step: impl FnMut() -> usize) -> (Vec<Vec<Vec<u8>>>, Option<Error>) {
+        let (mut parser, mut requests, mut start, mut end) = (Parser::default(), Vec::new(), 0, 0);
+        loop {
+            let (mut spans, mut unquoted) = (Vec::new(), Vec::new());
+            let (len, bytes) = match parser.parse(&stream[start..end], LIMITS, &mut spans, &mut unquoted) {
+                Err(error) => return (requests, Some(error)),
+                Ok(Parsed::Incomplete) if end == stream.len() => return (requests, None),
+                Ok(Parsed::Incomplete) => {
+                    end = stream.len().min(end + step());
+                    continue;
+                }
+                Ok(Parsed::Request(len)) => (len, &stream[start..]),
+                Ok(Parsed::Inline(len)) => (len, &unquoted[..]),
+            };
+            requests.push(Args::new(bytes, &spans).map(<[u8]>::to_vec).collect());
+            start += len;
+        }
+    }
+
+    fn random_requests(rng: &mut fastrand::Rng) -> (Vec<Vec<Vec<u8>>>, Vec<u8>) {
+        let word = |rng: &mut fastrand::Rng| (0..rng.usize(0..130)).map(|_| rng.u8(..)).collect();
+        let requests: Vec<Vec<Vec<u8>>> = (0..8).map(|_| (0..rng.usize(1..14)).map(|_| word(rng)).collect()).collect();
+        let mut stream = Vec::new();
+        requests.iter().for_each(|words| write_command(&mut stream, words));
+        (requests, stream)
+    }
+
+    #[test]
+    fn requests_survive_any_split() {
+        for seed in 0..200 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let (requests, stream) = random_requests(&mut rng);
+            assert_eq!(read(&stream, || rng.usize(1..=seed as usize + 1)), (requests, None), "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn damaged_streams_read_the_same_however_they_are_split() {
+        for seed in 0..500 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let (_, mut stream) = random_requests(&mut rng);
+            for _ in 0..20 {
+                let at = rng.usize(..stream.len());
+                stream[at] = rng.choice(*b"*$\r\n-09\"").unwrap();
+            }
+            assert_eq!(read(&stream, || rng.usize(1..9)), read(&stream, || stream.len()), "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn inline_requests_are_unquoted() {
+        let (requests, error) = read(b"set \"a b\\x41\\n\" 'it\\'s' \r\nget \"a\"b\r\n", || 1);
+        assert_eq!(requests, [[b"set".to_vec(), b"a bA\n".to_vec(), b"it's".to_vec()]]);
+        assert_eq!(error, Some(protocol_error("unbalanced quotes in request")));
+    }
+}

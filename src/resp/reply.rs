@@ -1,0 +1,194 @@
+//! Writes replies. Handlers name the RESP3 shape; a RESP2 client gets its usual substitute.
+
+use super::{Error, float};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2,
+    Resp3,
+}
+
+#[derive(Default)]
+pub struct Reply {
+    pub bytes: Vec<u8>,
+    pub protocol: Protocol,
+}
+
+/// Appends a type byte, a number and a line end.
+#[inline(always)]
+fn header(out: &mut Vec<u8>, kind: u8, number: usize) {
+    if number < 10 {
+        out.extend_from_slice(&[kind, b'0' + number as u8, b'\r', b'\n']);
+    } else if number < 100 {
+        out.extend_from_slice(&[kind, b'0' + (number / 10) as u8, b'0' + (number % 10) as u8, b'\r', b'\n']);
+    } else {
+        line(out, kind, itoa::Buffer::new().format(number).as_bytes());
+    }
+}
+
+fn line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
+    out.reserve(text.len() + 3);
+    out.push(kind);
+    out.extend_from_slice(text);
+    out.extend_from_slice(b"\r\n");
+}
+
+#[inline]
+fn bulk(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.reserve(bytes.len() + 16);
+    header(out, b'$', bytes.len());
+    out.extend_from_slice(bytes);
+    out.extend_from_slice(b"\r\n");
+}
+
+/// Appends an array of bulk strings, which is also the form of a request.
+pub fn write_command<W: AsRef<[u8]>>(out: &mut Vec<u8>, words: impl IntoIterator<Item = W, IntoIter: Clone>) {
+    let words = words.into_iter();
+    header(out, b'*', words.clone().count());
+    words.for_each(|word| bulk(out, word.as_ref()));
+}
+
+impl Reply {
+    pub fn new(protocol: Protocol) -> Self {
+        Self { bytes: Vec::new(), protocol }
+    }
+
+    #[inline]
+    pub fn is_resp3(&self) -> bool {
+        self.protocol == Protocol::Resp3
+    }
+
+    #[inline]
+    pub fn raw(&mut self, bytes: &[u8]) {
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    #[inline]
+    pub fn ok(&mut self) {
+        self.raw(b"+OK\r\n");
+    }
+
+    /// A status line. Line breaks in `text` become spaces.
+    pub fn status(&mut self, text: impl AsRef<[u8]>) {
+        self.one_line(b'+', text.as_ref());
+    }
+
+    pub fn error(&mut self, error: &Error) {
+        self.one_line(b'-', error.text());
+    }
+
+    fn one_line(&mut self, kind: u8, text: &[u8]) {
+        self.bytes.push(kind);
+        self.bytes.extend(text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }));
+        self.raw(b"\r\n");
+    }
+
+    #[inline]
+    pub fn int(&mut self, value: i64) {
+        match usize::try_from(value) {
+            Ok(count) => self.count(count),
+            Err(_) => line(&mut self.bytes, b':', itoa::Buffer::new().format(value).as_bytes()),
+        }
+    }
+
+    /// An integer reply that counts something.
+    #[inline]
+    pub fn count(&mut self, count: usize) {
+        header(&mut self.bytes, b':', count);
+    }
+
+    /// The integer 1 or 0, in both protocols.
+    #[inline]
+    pub fn flag(&mut self, value: bool) {
+        self.count(usize::from(value));
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
+        bulk(&mut self.bytes, bytes.as_ref());
+    }
+
+    #[inline]
+    pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) {
+        match bytes {
+            Some(bytes) => self.bulk(bytes),
+            None => self.null(),
+        }
+    }
+
+    pub fn bulk_int(&mut self, value: impl itoa::Integer) {
+        self.bulk(itoa::Buffer::new().format(value));
+    }
+
+    /// An array of bulk strings.
+    pub fn bulks<W: AsRef<[u8]>>(&mut self, items: impl IntoIterator<Item = W, IntoIter: ExactSizeIterator>) {
+        let items = items.into_iter();
+        self.array(items.len());
+        items.for_each(|item| self.bulk(item));
+    }
+
+    #[inline]
+    pub fn null(&mut self) {
+        self.raw(if self.is_resp3() { b"_\r\n" } else { b"$-1\r\n" });
+    }
+
+    pub fn null_array(&mut self) {
+        self.raw(if self.is_resp3() { b"_\r\n" } else { b"*-1\r\n" });
+    }
+
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        header(&mut self.bytes, b'*', len);
+    }
+
+    pub fn map(&mut self, pairs: usize) {
+        if self.is_resp3() { header(&mut self.bytes, b'%', pairs) } else { self.array(2 * pairs) }
+    }
+
+    pub fn set(&mut self, len: usize) {
+        if self.is_resp3() { header(&mut self.bytes, b'~', len) } else { self.array(len) }
+    }
+
+    pub fn push(&mut self, len: usize) {
+        if self.is_resp3() { header(&mut self.bytes, b'>', len) } else { self.array(len) }
+    }
+
+    pub fn double(&mut self, value: f64) {
+        let start = self.bytes.len();
+        float::write_double(&mut self.bytes, value);
+        let len = self.bytes.len() - start;
+        self.raw(b"\r\n");
+        if self.is_resp3() {
+            self.bytes.insert(start, b',');
+        } else {
+            self.insert_header(start, |reply| header(&mut reply.bytes, b'$', len));
+        }
+    }
+
+    /// Text for a person to read, such as that of INFO.
+    pub fn verbatim(&mut self, text: impl AsRef<[u8]>) {
+        let text = text.as_ref();
+        if !self.is_resp3() {
+            return self.bulk(text);
+        }
+        header(&mut self.bytes, b'=', text.len() + 4);
+        self.raw(b"txt:");
+        self.raw(text);
+        self.raw(b"\r\n");
+    }
+
+    /// Where the next reply will start, for [`Reply::insert_header`].
+    #[inline]
+    pub fn mark(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// Puts what `write` writes before everything since `mark`, for lengths that are known only afterwards.
+    pub fn insert_header(&mut self, mark: usize, write: impl FnOnce(&mut Self)) {
+        let end = self.bytes.len();
+        write(self);
+        let added = self.bytes.len() - end;
+        self.bytes[mark..].rotate_right(added);
+    }
+}
