@@ -1,0 +1,354 @@
+//! One database on one shard: its entries, their index and their deadlines, kept in step.
+//!
+//! ```text
+//! table --handle--> slab slot (key, value, deadline) <--group of 16 slots-- wheel
+//! ```
+//!
+//! Every change first lets a running snapshot see the entry as it was.
+
+mod capture;
+mod entry;
+mod slab;
+mod table;
+#[cfg(test)]
+mod tests;
+mod wheel;
+
+pub use capture::SnapshotSink;
+pub use entry::{ACCESS_MASK, Entry};
+pub use slab::Handle;
+pub use table::CURSOR_BITS;
+pub use wheel::NEVER;
+
+use super::placement::hash_key;
+use super::value::{Value, ValueMut, ValueRef};
+use capture::Capture;
+use entry::{Content, FAR_DEADLINE, NO_DEADLINE};
+use slab::Slab;
+use table::{Hashes, Table};
+use wheel::{GROUP_SLOTS, Group, Step, Wheel};
+
+pub struct Db {
+    table: Table,
+    slab: Slab,
+    wheel: Wheel,
+    far_deadlines: hashbrown::HashMap<Handle, i64>,
+    volatile: usize,
+    seed: u64,
+    epoch: bool,
+    capture: Option<Box<Capture>>,
+}
+
+/// A value to store.
+pub enum Input<'a> {
+    Bytes(&'a [u8]),
+    Value(Value),
+}
+
+struct SlabHashes<'a>(&'a Slab, u64);
+
+impl Hashes for SlabHashes<'_> {
+    fn prefetch(&self, handle: Handle) {
+        self.0.prefetch(handle);
+    }
+
+    fn hash(&self, handle: Handle) -> u64 {
+        hash_key(self.0.get(handle).key(), self.1)
+    }
+}
+
+/// Byte comparison without a call, for the key lengths that are common.
+#[inline(always)]
+fn same_key(a: &[u8], b: &[u8]) -> bool {
+    match a.len() {
+        len if len != b.len() => false,
+        8..=16 => a.first_chunk::<8>() == b.first_chunk() && a.last_chunk::<8>() == b.last_chunk(),
+        17..=32 => a.first_chunk::<16>() == b.first_chunk() && a.last_chunk::<16>() == b.last_chunk(),
+        _ => a == b,
+    }
+}
+
+impl Db {
+    pub fn new(seed: u64) -> Self {
+        let (table, slab, wheel, far_deadlines) = Default::default();
+        Self { table, slab, wheel, far_deadlines, volatile: 0, seed, epoch: false, capture: None }
+    }
+
+    pub fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    /// How many keys have a deadline.
+    pub fn volatile(&self) -> usize {
+        self.volatile
+    }
+
+    /// The bytes of entries and of the table, without what values hold on the heap.
+    pub fn bytes(&self) -> (usize, usize) {
+        (self.slab.live_bytes(), self.table.bytes())
+    }
+
+    /// Whether dropping the database is quick enough to do on a core.
+    pub fn is_cheap_to_drop(&self) -> bool {
+        !self.slab.has_owners() && self.slab.page_count() <= 1024
+    }
+
+    #[inline]
+    pub fn prefetch_buckets(&self, hash: u64) {
+        self.table.prefetch(hash);
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, hash: u64) {
+        if let Some(handle) = self.table.find(hash, |_| true) {
+            self.slab.prefetch(handle);
+        }
+    }
+
+    #[inline]
+    pub fn find(&self, key: &[u8], hash: u64) -> Option<Handle> {
+        self.table.find(hash, |handle| same_key(self.slab.get(handle).key(), key))
+    }
+
+    #[inline]
+    pub fn entry(&self, handle: Handle) -> Entry<'_> {
+        self.slab.get(handle)
+    }
+
+    /// The entry behind a handle that may be stale.
+    pub fn live_entry(&self, handle: Handle) -> Option<Entry<'_>> {
+        (handle.slot() < self.slab.used_slots(handle.page())).then(|| self.entry(handle)).filter(|e| e.is_live())
+    }
+
+    pub fn memory_usage(&self, handle: Handle) -> usize {
+        const TABLE_AND_WHEEL_BYTES: usize = 9;
+        self.slab.slot_bytes(handle) + self.entry(handle).heap_bytes() + TABLE_AND_WHEEL_BYTES
+    }
+
+    #[inline]
+    pub fn deadline(&self, handle: Handle) -> Option<i64> {
+        match self.entry(handle).deadline_field() {
+            NO_DEADLINE => None,
+            FAR_DEADLINE => self.far_deadlines.get(&handle).copied(),
+            deadline => Some(deadline as i64),
+        }
+    }
+
+    #[inline]
+    pub fn set_access(&mut self, handle: Handle, access: u32) {
+        self.slab.get_mut(handle).set_access(access);
+    }
+
+    #[inline]
+    pub fn value_mut(&mut self, handle: Handle) -> ValueMut<'_> {
+        self.preserve(handle);
+        self.slab.get_mut(handle).into_value()
+    }
+
+    #[inline]
+    fn allocate(&mut self, key: &[u8], input: Input<'_>, access: u32) -> Handle {
+        let inline;
+        let content = match input {
+            Input::Bytes(bytes) if entry::fits_inline(key.len(), bytes.len()) => Content::Bytes(bytes),
+            Input::Bytes(bytes) => Content::Object(Value::String(bytes.to_vec())),
+            Input::Value(Value::String(bytes)) if entry::fits_inline(key.len(), bytes.len()) => {
+                inline = bytes;
+                Content::Bytes(&inline)
+            }
+            Input::Value(value) => Content::Object(value),
+        };
+        self.slab.insert(key, content, self.epoch, access)
+    }
+
+    /// Frees a slot that the table no longer points to.
+    fn release(&mut self, handle: Handle) -> Option<Value> {
+        self.set_deadline(handle, None, 0);
+        let (object, page_released) = self.slab.remove(handle);
+        if page_released {
+            self.wheel.remove_page(handle.page());
+        }
+        object
+    }
+
+    /// Adds a key that is absent, without a deadline.
+    #[inline]
+    pub fn insert(&mut self, key: &[u8], hash: u64, input: Input<'_>, access: u32) -> Handle {
+        let handle = self.allocate(key, input, access);
+        self.table.insert(hash, handle, &SlabHashes(&self.slab, self.seed));
+        handle
+    }
+
+    /// Gives a key another value. It keeps its deadline, but perhaps not its handle.
+    #[inline]
+    pub fn replace(&mut self, old: Handle, key: &[u8], hash: u64, input: Input<'_>, now_ms: i64) -> Handle {
+        self.preserve(old);
+        if let Input::Bytes(bytes) = input
+            && self.slab.get_mut(old).overwrite(bytes)
+        {
+            return old;
+        }
+        self.reallocate(old, key, hash, input, now_ms)
+    }
+
+    #[inline(never)]
+    fn reallocate(&mut self, old: Handle, key: &[u8], hash: u64, input: Input<'_>, now_ms: i64) -> Handle {
+        let new = self.allocate(key, input, self.entry(old).access());
+        self.set_deadline(new, self.deadline(old), now_ms);
+        self.table.repoint(hash, old, new);
+        if let Some(object) = self.release(old) {
+            object.dispose();
+        }
+        new
+    }
+
+    pub fn remove(&mut self, handle: Handle, hash: u64) {
+        self.table.remove(hash, handle, &SlabHashes(&self.slab, self.seed));
+        if let Some(object) = self.release(handle) {
+            object.dispose();
+        }
+    }
+
+    /// Removes a key and gives its value.
+    pub fn take(&mut self, handle: Handle, hash: u64) -> Value {
+        let inline = match self.entry(handle).value() {
+            ValueRef::String(bytes) if self.entry(handle).is_short_string() => bytes.to_vec(),
+            _ => Vec::new(),
+        };
+        self.table.remove(hash, handle, &SlabHashes(&self.slab, self.seed));
+        self.release(handle).unwrap_or(Value::String(inline))
+    }
+
+    /// A key is due in the millisecond after its deadline. Deadlines before the epoch are stored as 1.
+    #[inline]
+    pub fn set_deadline(&mut self, handle: Handle, deadline: Option<i64>, now_ms: i64) {
+        self.preserve(handle);
+        let old = self.entry(handle).deadline_field();
+        let exact = deadline.map_or(NO_DEADLINE, |deadline| deadline.max(1) as u64);
+        let new = exact.min(FAR_DEADLINE);
+        self.slab.get_mut(handle).set_deadline_field(new);
+        if old != NO_DEADLINE && old <= new && new != FAR_DEADLINE {
+            return;
+        }
+        self.volatile = self.volatile + usize::from(new != NO_DEADLINE) - usize::from(old != NO_DEADLINE);
+        if new == FAR_DEADLINE {
+            self.far_deadlines.insert(handle, exact as i64);
+        } else if old == FAR_DEADLINE {
+            self.far_deadlines.remove(&handle);
+        }
+        if new != NO_DEADLINE {
+            self.schedule(Group::of(handle), exact, now_ms);
+        }
+    }
+
+    #[inline]
+    fn schedule(&mut self, group: Group, deadline: u64, now_ms: i64) {
+        self.wheel
+            .schedule(group, deadline + 1, now_ms.max(0) as u64, || self.slab.page_capacity(group.first().page()));
+    }
+
+    /// When `collect_due` next has work.
+    pub fn next_due_ms(&self) -> u64 {
+        if self.volatile == 0 { NEVER } else { self.wheel.next_ms() }
+    }
+
+    fn deadlines_in(&self, group: Group) -> impl Iterator<Item = (Handle, i64)> {
+        let (page, first) = (group.first().page(), group.first().slot());
+        let handles = (first..self.slab.used_slots(page).min(first + GROUP_SLOTS)).map(move |s| Handle::new(page, s));
+        handles.filter_map(|handle| Some((handle, self.deadline(handle)?)))
+    }
+
+    /// Turns the wheel for about `budget` keys' worth of work and lists the keys that are due, with their
+    /// hashes. The caller removes them all. Gives the budget that is left.
+    pub fn collect_due(&mut self, now_ms: i64, mut budget: usize, due: &mut Vec<(Handle, u64)>) -> usize {
+        while budget > 0 && self.volatile > 0 {
+            let group = match self.wheel.step(now_ms.max(0) as u64) {
+                Step::Idle => break,
+                Step::Cascaded => {
+                    budget -= 1;
+                    continue;
+                }
+                Step::Due(group) => group,
+            };
+            let (before, mut soonest) = (due.len(), None::<i64>);
+            for (handle, deadline) in self.deadlines_in(group) {
+                if deadline < now_ms {
+                    let hash = hash_key(self.entry(handle).key(), self.seed);
+                    self.table.prefetch(hash);
+                    due.push((handle, hash));
+                } else {
+                    soonest = Some(soonest.map_or(deadline, |soonest| soonest.min(deadline)));
+                }
+            }
+            if let Some(deadline) = soonest {
+                self.schedule(group, deadline as u64, now_ms);
+            }
+            budget = budget.saturating_sub(4 + due.len() - before);
+        }
+        budget
+    }
+
+    /// Keys past their deadline that are still here. The search is bounded, so a huge backlog reads low.
+    pub fn overdue(&self, now_ms: i64) -> usize {
+        let groups = self.wheel.begun(now_ms.max(0) as u64).take(4096);
+        groups.flat_map(|group| self.deadlines_in(group)).filter(|&(_, deadline)| deadline < now_ms).count()
+    }
+
+    /// Visits at least one key with a deadline, if there is any, among those that are due soonest.
+    pub fn sample_soonest(&mut self, now_ms: i64, mut visit: impl FnMut(&Self, Handle)) {
+        while let Some(group) = self.wheel.take_soonest() {
+            self.deadlines_in(group).for_each(|(handle, _)| visit(self, handle));
+            if let Some(deadline) = self.deadlines_in(group).map(|(_, deadline)| deadline).min() {
+                return self.schedule(group, deadline as u64, now_ms);
+            }
+        }
+    }
+
+    /// Visits up to `count` random keys.
+    pub fn sample(&self, count: usize, visit: impl FnMut(Handle)) {
+        let mut handles = [Handle(0); 64];
+        let mut found = 0;
+        self.table.sample(count.min(handles.len()), |handle| {
+            self.slab.prefetch(handle);
+            handles[found] = handle;
+            found += 1;
+        });
+        handles[..found].iter().copied().for_each(visit);
+    }
+
+    pub fn scan(&self, cursor: u64, count: usize, visit: impl FnMut(Handle)) -> u64 {
+        self.table.scan(cursor, count, visit)
+    }
+
+    /// Every key, in memory order.
+    pub fn handles(&self) -> impl Iterator<Item = Handle> {
+        let slots = |page| (0..self.slab.used_slots(page)).map(move |slot| Handle::new(page, slot));
+        (0..self.slab.page_count()).flat_map(slots).filter(|&handle| self.entry(handle).is_live())
+    }
+
+    /// Moves about `budget` entries out of sparse pages, while free slots exceed one part in `tolerance`.
+    /// Gives the budget that is left.
+    pub fn compact(&mut self, tolerance: usize, mut budget: usize, now_ms: i64) -> usize {
+        while budget > 0
+            && let Some(page) = self.slab.page_to_drain(tolerance)
+        {
+            let live = (0..self.slab.used_slots(page)).map(|slot| Handle::new(page, slot));
+            let live = live.filter_map(|handle| Some((handle, hash_key(self.live_entry(handle)?.key(), self.seed))));
+            let moving: Vec<_> = live.take(budget).inspect(|&(_, hash)| self.table.prefetch(hash)).collect();
+            budget = budget.saturating_sub(moving.len() + 8);
+            for (old, hash) in moving {
+                let deadline = self.deadline(old);
+                self.set_deadline(old, None, now_ms);
+                let (new, page_released) = self.slab.relocate(old);
+                if page_released {
+                    self.wheel.remove_page(page);
+                }
+                self.table.repoint(hash, old, new);
+                self.set_deadline(new, deadline, now_ms);
+            }
+            if self.slab.release_if_drained() {
+                self.wheel.remove_page(page);
+            }
+        }
+        budget
+    }
+}

@@ -1,0 +1,152 @@
+//! The database, and through it the slab, entry layout and table, against a plain map.
+
+use super::*;
+use parking_lot::Mutex;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+type Model = BTreeMap<Vec<u8>, (Vec<u8>, Option<i64>)>;
+
+struct Trial {
+    db: Db,
+    model: Model,
+    rng: fastrand::Rng,
+    now: i64,
+    seed: u64,
+}
+
+fn text(value: ValueRef<'_>) -> Vec<u8> {
+    let ValueRef::String(bytes) = value else { panic!("only strings are stored") };
+    bytes.to_vec()
+}
+
+impl Trial {
+    fn new(seed: u64) -> Self {
+        Self { db: Db::new(seed), model: Model::new(), rng: fastrand::Rng::with_seed(seed), now: 1 << 40, seed }
+    }
+
+    fn put(&mut self, number: usize) {
+        let key = Self::key(number);
+        let len = if self.rng.u8(..) == 0 { self.rng.usize(..12_000) } else { self.rng.usize(20..40) };
+        let (value, hash) = (vec![self.rng.u8(..); len], hash_key(&key, self.seed));
+        let handle = match self.db.find(&key, hash) {
+            Some(old) => self.db.replace(old, &key, hash, Input::Bytes(&value), self.now),
+            None => self.db.insert(&key, hash, Input::Value(Value::String(value.clone())), 0),
+        };
+        let kept = self.model.get(&key).and_then(|old| old.1);
+        let soon = Some(self.now + self.rng.i64(0..5000));
+        let deadline = self.rng.choice([kept, None, soon, soon, Some(i64::MAX - number as i64)]).unwrap();
+        if deadline != kept {
+            self.db.set_deadline(handle, deadline, self.now);
+        }
+        self.model.insert(key, (value, deadline));
+    }
+
+    fn key(number: usize) -> Vec<u8> {
+        format!("{number:0width$}", width = if number % 97 == 0 { 240 + number % 30 } else { 10 }).into_bytes()
+    }
+
+    fn delete(&mut self, number: usize) {
+        let key = Self::key(number);
+        let hash = hash_key(&key, self.seed);
+        let taken = self.db.find(&key, hash).map(|handle| text(self.db.take(handle, hash).as_ref()));
+        assert_eq!(taken, self.model.remove(&key).map(|old| old.0), "seed {}", self.seed);
+    }
+
+    fn pass_time(&mut self) {
+        self.now += self.rng.i64(-300..600);
+        let mut due = Vec::new();
+        self.db.collect_due(self.now, usize::MAX, &mut due);
+        due.into_iter().for_each(|(handle, hash)| self.db.remove(handle, hash));
+        self.model.retain(|_, (_, deadline)| deadline.is_none_or(|deadline| deadline >= self.now));
+        self.db.compact(16, 500, self.now);
+    }
+
+    fn churn(&mut self, steps: usize, keys: usize, put_percent: u32) {
+        for _ in 0..steps {
+            let number = self.rng.usize(..keys);
+            if self.rng.u32(..100) < put_percent { self.put(number) } else { self.delete(number) }
+        }
+    }
+
+    fn check(&self) {
+        let db = &self.db;
+        let stored = db.handles().map(|h| (db.entry(h).key().to_vec(), (text(db.entry(h).value()), db.deadline(h))));
+        assert!(stored.collect::<Model>() == self.model, "seed {}", self.seed);
+        assert_eq!(db.len(), self.model.len(), "seed {}", self.seed);
+        assert_eq!(db.volatile(), self.model.values().filter(|stored| stored.1.is_some()).count());
+    }
+}
+
+#[test]
+fn keys_values_and_deadlines_match_the_model_through_growth_and_shrinking() {
+    for seed in 0..3 {
+        let mut trial = Trial::new(seed);
+        for put_percent in [95, 95, 95, 95, 50, 5, 0, 0, 0, 0, 0, 0, 90] {
+            trial.churn(10_000, 20_000, put_percent);
+            trial.pass_time();
+            trial.check();
+        }
+    }
+}
+
+#[test]
+fn scan_finds_every_key_that_stays_while_segments_split_and_merge() {
+    for seed in 0..3 {
+        let mut trial = Trial::new(seed);
+        (100_000..101_000).for_each(|number| trial.put(number));
+        trial.churn(6_000, 30_000, 100);
+        let (mut cursor, mut seen) = (0, BTreeSet::new());
+        for call in 0.. {
+            cursor = trial.db.scan(cursor, 150, |handle| drop(seen.insert(trial.db.entry(handle).key().to_vec())));
+            if cursor == 0 {
+                break;
+            }
+            if call % 8 == 7 {
+                (0..30_000).for_each(|number| trial.delete(number));
+            }
+            trial.churn(2_000, 30_000, 100);
+        }
+        assert!((100_000..101_000).all(|number| seen.contains(&Trial::key(number))), "seed {seed}");
+    }
+}
+
+#[test]
+fn compaction_gives_sparse_pages_back() {
+    let mut trial = Trial::new(1);
+    (0..60_000).for_each(|number| trial.put(number));
+    let pages = |db: &Db| (0..db.slab.page_count()).filter(|&page| db.slab.used_slots(page) > 500).count();
+    let before = pages(&trial.db);
+    (0..60_000).filter(|number| number % 10 != 0).for_each(|number| trial.delete(number));
+    while trial.db.compact(16, 100, trial.now) == 0 {}
+    trial.check();
+    assert!(pages(&trial.db) < before / 2, "{} of {before} pages", pages(&trial.db));
+}
+
+#[derive(Default)]
+struct Recorder(Mutex<Model>);
+
+impl SnapshotSink for Recorder {
+    fn encode(&self, _: &mut Vec<u8>, key: &[u8], value: ValueRef<'_>, deadline: Option<i64>) {
+        assert!(self.0.lock().insert(key.to_vec(), (text(value), deadline)).is_none(), "encoded twice");
+    }
+
+    fn accept(&self, _: usize, _: Vec<u8>) {}
+}
+
+#[test]
+fn a_capture_shows_the_moment_it_began() {
+    let mut trial = Trial::new(7);
+    for put_percent in [90, 5, 60] {
+        trial.churn(20_000, 20_000, 90);
+        let (recorder, expected) = (Arc::new(Recorder::default()), trial.model.clone());
+        trial.db.start_capture(0, &(recorder.clone() as Arc<dyn SnapshotSink>));
+        while trial.db.is_capturing() {
+            trial.churn(2_000, 20_000, put_percent);
+            trial.pass_time();
+            trial.db.walk_capture(20_000);
+        }
+        assert!(*recorder.0.lock() == expected);
+        trial.check();
+    }
+}

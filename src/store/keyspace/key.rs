@@ -1,0 +1,369 @@
+//! One opened key: every read of it and every change to it.
+//!
+//! Each change names its notification, as Redis calls it (`"set"`, `"lpush"`).
+
+use super::scope::{Expiry, Scope};
+use crate::config::EventClasses;
+use crate::resp::{Error, Result};
+use crate::store::db::{Db, Handle, Input};
+use crate::store::shard::{Shard, Side};
+use crate::store::value::{Collection, Value, ValueMut, ValueRef};
+use std::sync::atomic::Ordering;
+
+/// What a new value does to the key's deadline.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ttl {
+    Clear,
+    Keep,
+    At(i64),
+}
+
+pub struct Key<'a> {
+    db: &'a mut Db,
+    side: &'a mut Side,
+    scope: &'a mut Scope,
+    name: &'a [u8],
+    hash: u64,
+    handle: Option<Handle>,
+    /// An overdue entry that `Expiry::Hide` left in place.
+    hidden: Option<Handle>,
+}
+
+impl<'a> Key<'a> {
+    #[inline(always)]
+    pub(super) fn open(shard: &'a mut Shard, scope: &'a mut Scope, name: &'a [u8], hash: u64) -> Self {
+        let db = &mut shard.dbs[scope.db];
+        let (mut handle, mut hidden) = (db.find(name, hash), None);
+        if let Some(found) = handle
+            && scope.is_overdue(db.deadline(found))
+        {
+            handle = None;
+            match scope.expiry {
+                Expiry::Remove => expire(db, &mut shard.side, scope, found, hash),
+                _ => hidden = Some(found),
+            }
+        }
+        Self { db, side: &mut shard.side, scope, name, hash, handle, hidden }
+    }
+
+    #[inline]
+    pub(super) fn count_lookup(&mut self) {
+        if self.exists() {
+            self.scope.tally.hits.add(1);
+        } else {
+            self.scope.tally.misses.add(1);
+            self.scope.notify(EventClasses::KEY_MISS, "keymiss", self.name);
+        }
+    }
+
+    /// Counts as a use of the key, for eviction.
+    #[inline]
+    pub fn mark_used(&mut self) {
+        if let Some(handle) = self.handle
+            && self.scope.touches
+        {
+            self.db.set_access(handle, self.scope.access.after_use(self.db.entry(handle).access()));
+        }
+    }
+
+    #[inline]
+    pub(super) fn note_read(&mut self) {
+        if self.scope.policing && self.exists() {
+            self.scope.police(self.name, true);
+        }
+    }
+
+    #[inline]
+    pub fn exists(&self) -> bool {
+        self.handle.is_some()
+    }
+
+    /// In Unix milliseconds; `None` for a key that is missing or has none.
+    #[inline]
+    pub fn deadline(&self) -> Option<i64> {
+        self.db.deadline(self.handle?)
+    }
+
+    #[inline]
+    pub fn value(&self) -> Option<ValueRef<'_>> {
+        Some(self.db.entry(self.handle?).value())
+    }
+
+    #[inline]
+    pub fn string(&self) -> Result<Option<&[u8]>> {
+        match self.value() {
+            None => Ok(None),
+            Some(ValueRef::String(bytes)) => Ok(Some(bytes)),
+            Some(_) => Err(Error::WRONG_TYPE),
+        }
+    }
+
+    #[inline]
+    pub fn get<T: Collection>(&self) -> Result<Option<&T>> {
+        self.value().map(|value| T::from_ref(value).ok_or(Error::WRONG_TYPE)).transpose()
+    }
+
+    /// Like `get`, for a key that is not needed afterwards: `keys.read(name).into_ref::<List>()?`.
+    #[inline]
+    pub fn into_ref<T: Collection>(self) -> Result<Option<&'a T>> {
+        let db: &'a Db = self.db;
+        self.handle.map(|handle| T::from_ref(db.entry(handle).value()).ok_or(Error::WRONG_TYPE)).transpose()
+    }
+
+    /// The bits that `Scope::access` interprets.
+    pub fn access(&self) -> Option<u32> {
+        Some(self.db.entry(self.handle?).access())
+    }
+
+    pub fn set_access(&mut self, access: u32) {
+        if let Some(handle) = self.handle {
+            self.db.set_access(handle, access);
+        }
+    }
+
+    pub fn memory_usage(&self) -> Option<usize> {
+        Some(self.db.memory_usage(self.handle?))
+    }
+
+    #[inline(always)]
+    fn changed(&mut self, class: EventClasses, event: &'static str) {
+        self.scope.tally.changes.add(1);
+        break_watches(self.side, self.scope.db, self.name);
+        self.scope.notify(class, event, self.name);
+        if self.scope.policing {
+            self.scope.police(self.name, false);
+        }
+    }
+
+    #[inline(always)]
+    fn store(&mut self, input: Input<'_>) -> Handle {
+        let handle = match self.handle {
+            Some(old) => {
+                let new = self.db.replace(old, self.name, self.hash, input, self.scope.now_ms);
+                self.side.freed_slots += usize::from(new != old);
+                new
+            }
+            None => {
+                if let Some(hidden) = self.hidden.take() {
+                    expire(self.db, self.side, self.scope, hidden, self.hash);
+                }
+                self.scope.notify(EventClasses::NEW, "new", self.name);
+                self.db.insert(self.name, self.hash, input, self.scope.access.for_new_key())
+            }
+        };
+        *self.handle.insert(handle)
+    }
+
+    #[inline(always)]
+    fn store_deadline(&mut self, handle: Handle, deadline: Option<i64>) {
+        self.db.set_deadline(handle, deadline, self.scope.now_ms);
+        if let Some(deadline) = deadline {
+            self.side.due_ms = self.side.due_ms.min(deadline.max(0) as u64 + 1);
+        }
+    }
+
+    /// Makes the key a string, whatever it was. A deadline that has passed removes it instead.
+    #[inline]
+    pub fn set_string(&mut self, bytes: &[u8], ttl: Ttl, event: &'static str) {
+        if matches!(ttl, Ttl::At(deadline) if self.scope.has_passed(deadline)) {
+            return self.expire_now();
+        }
+        let handle = self.store(Input::Bytes(bytes));
+        self.changed(EventClasses::STRING, event);
+        match ttl {
+            Ttl::Keep => {}
+            Ttl::Clear => self.store_deadline(handle, None),
+            Ttl::At(deadline) => {
+                self.store_deadline(handle, Some(deadline));
+                self.scope.deadline_given = self.scope.unsettled;
+                self.scope.notify(EventClasses::GENERIC, "expire", self.name);
+            }
+        }
+        if self.scope.logging {
+            let mut digits = itoa::Buffer::new();
+            match self.deadline().map(|deadline| digits.format(deadline).as_bytes()) {
+                Some(deadline) => self.scope.log_change(&[b"SET", self.name, bytes, b"PXAT", deadline]),
+                None => self.scope.log_change(&[b"SET", self.name, bytes]),
+            }
+        }
+    }
+
+    /// Changes a string in place, first creating it or padding it with zeros to `min_len` bytes.
+    pub fn edit_string<R>(
+        &mut self,
+        min_len: usize,
+        event: &'static str,
+        edit: impl FnOnce(&mut [u8]) -> R,
+    ) -> Result<R> {
+        self.string()?;
+        let result = match self.handle.map(|handle| self.db.value_mut(handle)) {
+            Some(ValueMut::String(bytes)) if bytes.len() >= min_len => edit(bytes),
+            Some(ValueMut::LongString(bytes)) => {
+                if min_len > bytes.capacity() {
+                    bytes.reserve_exact(min_len - bytes.len() + min_len / 8);
+                }
+                bytes.resize(min_len.max(bytes.len()), 0);
+                edit(bytes)
+            }
+            short => {
+                let mut bytes = vec![0; min_len];
+                if let Some(ValueMut::String(old)) = short {
+                    bytes[..old.len()].copy_from_slice(old);
+                }
+                let result = edit(&mut bytes);
+                self.store(Input::Value(Value::String(bytes)));
+                result
+            }
+        };
+        self.changed(EventClasses::STRING, event);
+        self.scope.log_verbatim();
+        Ok(result)
+    }
+
+    /// Gives the key a whole value, which is not an empty collection, and exactly this deadline.
+    pub fn put(&mut self, value: Value, deadline: Option<i64>, class: EventClasses, event: &'static str) {
+        let handle = self.store(Input::Value(value));
+        self.store_deadline(handle, deadline);
+        self.changed(class, event);
+        self.scope.log_verbatim();
+        if self.side.waiters.get(self.scope.db, self.name).is_some() {
+            self.scope.ready.push((self.scope.db, self.name.into()));
+        }
+    }
+
+    /// Changes a collection; `None` where the key is missing. With its result `change` gives the
+    /// notification's name, or `None` if it changed nothing. It may fail only before changing anything.
+    /// A collection that is left empty is removed.
+    #[inline]
+    pub fn update<T: Collection, R>(
+        &mut self,
+        change: impl FnOnce(&mut T) -> Result<(R, Option<&'static str>)>,
+    ) -> Result<Option<R>> {
+        let Some(handle) = self.handle else { return Ok(None) };
+        let collection = T::from_mut(self.db.value_mut(handle)).ok_or(Error::WRONG_TYPE)?;
+        let (result, event) = change(collection)?;
+        let emptied = collection.is_empty();
+        if let Some(event) = event {
+            self.changed(T::KIND.event_class(), event);
+            self.scope.log_verbatim();
+        }
+        if emptied {
+            self.delete();
+        }
+        Ok(Some(result))
+    }
+
+    /// Like `update`, but a missing key starts as an empty collection.
+    #[inline]
+    pub fn upsert<T: Collection, R>(
+        &mut self,
+        change: impl FnOnce(&mut T) -> Result<(R, Option<&'static str>)>,
+    ) -> Result<R> {
+        if self.exists() {
+            return self.update(change).map(|result| result.expect("the key exists"));
+        }
+        let mut collection = T::default();
+        let (result, event) = change(&mut collection)?;
+        if let Some(event) = event.filter(|_| !collection.is_empty()) {
+            self.put(collection.into_value(), None, T::KIND.event_class(), event);
+        }
+        Ok(result)
+    }
+
+    /// Sets or clears the deadline of an existing key. A deadline that has passed removes the key.
+    #[inline]
+    pub fn set_deadline(&mut self, deadline: Option<i64>) {
+        match deadline {
+            Some(deadline) if self.scope.has_passed(deadline) => self.expire_now(),
+            None if self.deadline().is_none() => {}
+            _ if self.exists() => {
+                self.move_deadline(deadline);
+                self.changed(EventClasses::GENERIC, if deadline.is_some() { "expire" } else { "persist" });
+                self.scope.deadline_given = self.scope.unsettled;
+            }
+            _ => {}
+        }
+    }
+
+    /// Changes and logs the deadline without telling watchers or subscribers.
+    #[inline]
+    pub(super) fn move_deadline(&mut self, deadline: Option<i64>) {
+        let Some(handle) = self.handle else { return };
+        self.store_deadline(handle, deadline);
+        if self.scope.logging {
+            match deadline {
+                Some(at) => {
+                    self.scope.log_change(&[b"PEXPIREAT", self.name, itoa::Buffer::new().format(at).as_bytes()])
+                }
+                None => self.scope.log_change(&[b"PERSIST", self.name]),
+            }
+        }
+    }
+
+    /// Gives whether the key existed.
+    pub fn delete(&mut self) -> bool {
+        self.remove(EventClasses::GENERIC, "del")
+    }
+
+    /// Removes the key because it was given a deadline in the past.
+    #[cold]
+    fn expire_now(&mut self) {
+        if self.remove(EventClasses::EXPIRED, "expired") {
+            self.scope.tally.expired.add(1);
+        }
+    }
+
+    fn remove(&mut self, class: EventClasses, event: &'static str) -> bool {
+        let Some(handle) = self.handle.take() else { return false };
+        self.db.remove(handle, self.hash);
+        self.removed(class, event);
+        true
+    }
+
+    /// Removes the key and gives its value and deadline, to be `put` elsewhere.
+    pub fn take(&mut self, event: &'static str) -> Option<(Value, Option<i64>)> {
+        let deadline = self.deadline();
+        let value = self.db.take(self.handle.take()?, self.hash);
+        self.removed(EventClasses::GENERIC, event);
+        Some((value, deadline))
+    }
+
+    fn removed(&mut self, class: EventClasses, event: &'static str) {
+        self.side.freed_slots += 1;
+        self.changed(class, event);
+        if self.scope.logging {
+            self.scope.log_change(&[b"DEL", self.name]);
+        }
+    }
+}
+
+#[inline(always)]
+pub(super) fn break_watches(side: &Side, db: usize, key: &[u8]) {
+    if let Some(watchers) = side.watchers.get(db, key) {
+        watchers.iter().for_each(|flag| flag.store(true, Ordering::Release));
+    }
+}
+
+/// Removes a key that no command asked to remove.
+pub(super) fn discard(db: &mut Db, side: &mut Side, scope: &mut Scope, handle: Handle, hash: u64, evicted: bool) {
+    let key = db.entry(handle).key();
+    if evicted {
+        break_watches(side, scope.db, key);
+        scope.notify(EventClasses::EVICTED, "evicted", key);
+    } else {
+        // EXEC looks for itself whether a watched key has expired, since the removal may come later.
+        scope.notify(EventClasses::EXPIRED, "expired", key);
+    }
+    scope.log_removal(key);
+    scope.tally.changes.add(1);
+    side.freed_slots += 1;
+    db.remove(handle, hash);
+}
+
+#[inline(never)]
+pub(super) fn expire(db: &mut Db, side: &mut Side, scope: &mut Scope, handle: Handle, hash: u64) {
+    let lag_ms = scope.now_ms - db.deadline(handle).unwrap_or(scope.now_ms);
+    scope.tally.expiry_lag_ms.record(lag_ms.max(0) as u64, 1);
+    scope.tally.expired.add(1);
+    discard(db, side, scope, handle, hash, false);
+}

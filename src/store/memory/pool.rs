@@ -1,0 +1,129 @@
+//! Fixed-size blocks carved from huge pages, for the memory that lookups touch at random.
+//!
+//! A freed block stays *warm* (resident, reused first) until the janitor makes it *cold* (given back to
+//! the system). A chunk whose blocks are all cold is unmapped. The lock is taken once per block, which is
+//! about once per thousand keys.
+
+use super::janitor;
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
+use std::ptr::NonNull;
+
+const CHUNK_BYTES: usize = 2 << 20;
+const WARM_BLOCKS_KEPT: usize = 8;
+
+pub const ENTRY_PAGE_BYTES: usize = 64 * 1024;
+/// A hashbrown table of 4,096 four-byte buckets with its control bytes, in whole cache lines.
+pub const SEGMENT_BYTES: usize = 4096 * 5 + 64;
+
+pub static ENTRIES: Pool = Pool::new(ENTRY_PAGE_BYTES);
+pub static SEGMENTS: Pool = Pool::new(SEGMENT_BYTES);
+
+pub struct Pool {
+    block_bytes: usize,
+    state: Mutex<State>,
+}
+
+struct State {
+    warm: Vec<usize>,
+    /// For each chunk's address, a bit for each cold or never used block.
+    cold: BTreeMap<usize, u128>,
+}
+
+impl Pool {
+    const fn new(block_bytes: usize) -> Self {
+        assert!(CHUNK_BYTES / block_bytes < 128 && block_bytes.is_multiple_of(64));
+        Self { block_bytes, state: Mutex::new(State { warm: Vec::new(), cold: BTreeMap::new() }) }
+    }
+
+    fn all_blocks(&self) -> u128 {
+        (1 << (CHUNK_BYTES / self.block_bytes)) - 1
+    }
+
+    /// A block aligned to 64 bytes. Its bytes are initialised, to no particular value.
+    pub fn take(&self) -> NonNull<u8> {
+        let mut state = self.state.lock();
+        let address = state.warm.pop().unwrap_or_else(|| {
+            let (chunk, blocks) = state.cold.pop_first().unwrap_or_else(|| (map_chunk(), self.all_blocks()));
+            let rest = blocks & (blocks - 1);
+            if rest != 0 {
+                state.cold.insert(chunk, rest);
+            }
+            chunk + blocks.trailing_zeros() as usize * self.block_bytes
+        });
+        NonNull::new(std::ptr::with_exposed_provenance_mut(address)).expect("no chunk is mapped at zero")
+    }
+
+    /// # Safety
+    /// `block` came from this pool's `take`, and nothing uses it afterwards.
+    pub unsafe fn give_back(&self, block: NonNull<u8>) {
+        let mut state = self.state.lock();
+        state.warm.push(block.as_ptr().expose_provenance());
+        if state.warm.len() == 2 * WARM_BLOCKS_KEPT {
+            janitor::request_trim();
+        }
+    }
+
+    /// Gives all but a few warm blocks back to the system.
+    pub(super) fn trim(&self) {
+        let mut spare = {
+            let mut state = self.state.lock();
+            let kept = state.warm.len().min(WARM_BLOCKS_KEPT);
+            state.warm.split_off(kept)
+        };
+        spare.sort_unstable();
+        for blocks in spare.chunk_by(|a, b| a / CHUNK_BYTES == b / CHUNK_BYTES) {
+            let chunk = blocks[0] / CHUNK_BYTES * CHUNK_BYTES;
+            let freed = blocks.iter().fold(0, |bits, block| bits | 1u128 << ((block - chunk) / self.block_bytes));
+            // Off the list, these blocks cannot be handed out while the kernel discards them.
+            let cold = freed | self.state.lock().cold.remove(&chunk).unwrap_or(0);
+            if cold == self.all_blocks() {
+                // SAFETY: no block of the chunk is in use or listed.
+                unsafe { libc::munmap(chunk as *mut _, CHUNK_BYTES) };
+            } else {
+                self.discard(chunk, cold);
+                self.state.lock().cold.entry(chunk).and_modify(|bits| *bits |= cold).or_insert(cold);
+            }
+        }
+    }
+
+    fn discard(&self, chunk: usize, mut blocks: u128) {
+        // SAFETY: this only advises on our own mapping. Without it the kernel would fill the holes again.
+        unsafe { libc::madvise(chunk as *mut _, CHUNK_BYTES, libc::MADV_NOHUGEPAGE) };
+        let page = system_page_bytes();
+        while blocks != 0 {
+            let first = blocks.trailing_zeros() as usize;
+            let last = first + (blocks >> first).trailing_ones() as usize;
+            blocks &= u128::MAX << last;
+            let start = (chunk + first * self.block_bytes).next_multiple_of(page);
+            let end = (chunk + last * self.block_bytes) / page * page;
+            if start < end {
+                // SAFETY: the range lies within blocks that nobody uses.
+                unsafe { libc::madvise(start as *mut _, end - start, libc::MADV_DONTNEED) };
+            }
+        }
+    }
+}
+
+pub fn system_page_bytes() -> usize {
+    // SAFETY: sysconf has no preconditions.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+/// Maps a chunk aligned to its size, by mapping twice as much and cutting both ends.
+fn map_chunk() -> usize {
+    let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    // SAFETY: the mapping is new, and only parts of it that nobody knows of are unmapped.
+    unsafe {
+        let mapping = libc::mmap(std::ptr::null_mut(), 2 * CHUNK_BYTES, access, flags, -1, 0);
+        assert!(mapping != libc::MAP_FAILED, "out of memory: {}", std::io::Error::last_os_error());
+        let start = mapping.expose_provenance();
+        let chunk = start.next_multiple_of(CHUNK_BYTES);
+        if chunk > start {
+            libc::munmap(mapping, chunk - start);
+        }
+        libc::munmap((chunk + CHUNK_BYTES) as *mut _, start + CHUNK_BYTES - chunk);
+        libc::madvise(chunk as *mut _, CHUNK_BYTES, libc::MADV_HUGEPAGE);
+        chunk
+    }
+}

@@ -1,0 +1,110 @@
+//! Which shard owns a key, and sets of shards.
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+pub const MAX_SHARDS: usize = 256;
+
+#[inline]
+pub fn hash_key(key: &[u8], seed: u64) -> u64 {
+    xxh3_64_with_seed(key, seed)
+}
+
+/// The seed is random for each process, so nobody can pick keys that collide.
+#[derive(Clone, Copy)]
+pub struct Placement {
+    pub seed: u64,
+    pub shards: usize,
+}
+
+/// The text between the first `{` and the next `}`, unless that is empty.
+#[inline]
+fn hash_tag(key: &[u8]) -> Option<&[u8]> {
+    let rest = &key[memchr::memchr(b'{', key)? + 1..];
+    Some(&rest[..memchr::memchr(b'}', rest)?]).filter(|tag| !tag.is_empty())
+}
+
+impl Placement {
+    /// The key's shard and its hash in that shard's table.
+    #[inline]
+    pub fn locate(&self, key: &[u8]) -> (usize, u64) {
+        let hash = hash_key(key, self.seed);
+        if self.shards == 1 {
+            return (0, hash);
+        }
+        let spread = hash_tag(key).map_or(hash, |tag| hash_key(tag, self.seed));
+        ((((spread >> 32) & 0xff_ffff) as usize * self.shards) >> 24, hash)
+    }
+
+    pub fn shard_of(&self, key: &[u8]) -> usize {
+        self.locate(key).0
+    }
+
+    pub fn all(&self) -> ShardSet {
+        (0..self.shards).collect()
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ShardSet([u64; MAX_SHARDS / 64]);
+
+impl ShardSet {
+    #[inline]
+    pub fn of(shard: usize) -> Self {
+        let mut set = Self::default();
+        set.insert(shard);
+        set
+    }
+
+    #[inline]
+    pub fn insert(&mut self, shard: usize) {
+        self.0[shard / 64 % (MAX_SHARDS / 64)] |= 1 << (shard % 64);
+    }
+
+    #[inline]
+    pub fn contains(&self, shard: usize) -> bool {
+        self.0.get(shard / 64).is_some_and(|word| word >> (shard % 64) & 1 != 0)
+    }
+
+    #[inline]
+    pub fn add(&mut self, other: &Self) {
+        self.0.iter_mut().zip(other.0).for_each(|(word, other)| *word |= other);
+    }
+
+    #[inline]
+    pub fn covers(&self, other: &Self) -> bool {
+        self.0.iter().zip(other.0).fold(0, |missing, (word, other)| missing | other & !word) == 0
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.iter().fold(0, |any, word| any | word) == 0
+    }
+
+    /// The only member, where there is exactly one.
+    #[inline]
+    pub fn only(&self) -> Option<usize> {
+        let mut members = self.iter();
+        members.next().filter(|_| members.next().is_none())
+    }
+
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = usize> + use<> {
+        let (mut words, mut at) = (self.0, 0);
+        std::iter::from_fn(move || {
+            while *words.get(at)? == 0 {
+                at += 1;
+            }
+            let bit = words[at].trailing_zeros() as usize;
+            words[at] &= words[at] - 1;
+            Some(at * 64 + bit)
+        })
+    }
+}
+
+impl FromIterator<usize> for ShardSet {
+    fn from_iter<I: IntoIterator<Item = usize>>(shards: I) -> Self {
+        let mut set = Self::default();
+        shards.into_iter().for_each(|shard| set.insert(shard));
+        set
+    }
+}
