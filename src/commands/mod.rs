@@ -1,0 +1,52 @@
+//! The commands. Each is one synchronous function and one row beside it, in its family's file.
+//!
+//! A handler parses, validates, changes data through `ctx.keys`, and writes to `ctx.reply`. It fails with
+//! `?`, which discards what it has written. It knows nothing of sockets, threads or shards.
+
+pub mod acl;
+mod connection;
+mod delete;
+mod expiry;
+mod pubsub;
+pub mod runtime;
+mod string;
+mod table;
+pub mod transaction;
+
+pub use runtime::{Caller, Ctx, Gates, Place, Service, Session, Shared};
+pub use table::{Categories, Command, Find, Flags, Group, KeyFlags, KeySpec, Merge, Route, Table};
+pub(crate) use table::{flags, keys};
+
+/// The families that need nothing from the layers above.
+pub const FAMILIES: &[&[Command]] = &[
+    string::set::COMMANDS,
+    string::get::COMMANDS,
+    string::edit::COMMANDS,
+    expiry::COMMANDS,
+    delete::COMMANDS,
+    transaction::COMMANDS,
+    pubsub::COMMANDS,
+    connection::COMMANDS,
+];
+
+/// What a family's file needs.
+pub mod prelude {
+    pub use super::{Categories, Command, Ctx, Group, Merge, Route};
+    pub(crate) use super::{flags, keys};
+    pub use crate::resp::{Args, Error, Result};
+}
+
+/// The reply to a HELP subcommand, made from its siblings' rows.
+pub fn help(ctx: &mut Ctx<'_>, args: crate::resp::Args<'_>) -> crate::resp::Result {
+    let name = String::from_utf8_lossy(&args[0]).to_ascii_lowercase();
+    let mut lines = vec![format!("{} <subcommand> [<arg> ...]. Subcommands are:", name.to_ascii_uppercase())];
+    for row in ctx.shared.table.rows() {
+        if let Some((_, subcommand)) = row.name.split_once('|').filter(|(parent, _)| *parent == name) {
+            lines.push(format!("{} {}", subcommand.to_ascii_uppercase(), row.syntax).trim_end().to_owned());
+            lines.push(format!("    {}", row.summary));
+        }
+    }
+    ctx.reply.array(lines.len());
+    lines.iter().for_each(|line| ctx.reply.status(line));
+    Ok(())
+}

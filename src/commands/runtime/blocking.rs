@@ -1,0 +1,155 @@
+//! Commands that wait. A blocked command queues on each of its keys; when a request leaves one of them
+//! with something to take, the command is run again, on that key alone, before the next request.
+
+use super::{Ctx, Notice, Place, Shared, Task};
+use crate::resp::{Args, Error, OwnedArgs, Reply, Result};
+use crate::store::interest::Waiter;
+use crate::store::{Keyspace, Kind, ShardSet};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub struct Blocked {
+    pub waiter: Arc<Waiter>,
+    /// `None` waits for ever.
+    pub timeout: Option<Duration>,
+    pub on_timeout: Box<dyn FnOnce(&mut Reply) + Send>,
+}
+
+/// Takes a waiter off its keys on the shards that are held.
+fn dequeue(keys: &mut Keyspace, waiter: &Arc<Waiter>) {
+    for key in waiter.keys() {
+        let shard = keys.placement.shard_of(key);
+        if keys.held().contains(shard) {
+            keys.shard_mut(shard).side.waiters.remove(waiter.db, key, waiter);
+        }
+    }
+}
+
+impl Shared {
+    /// Takes a claimed waiter off whatever keys still have it.
+    pub fn forget_waiter(&self, waiter: Arc<Waiter>) {
+        if Arc::strong_count(&waiter) > 1 && !waiter.keys.is_empty() {
+            let shards: ShardSet = waiter.keys().map(|key| self.placement.shard_of(key)).collect();
+            for shard in shards.iter() {
+                let waiter = waiter.clone();
+                self.spawn(ShardSet::of(shard), move |ctx| dequeue(ctx.keys, &waiter));
+            }
+        }
+    }
+}
+
+impl Ctx<'_> {
+    /// Inside a transaction or script nothing waits.
+    pub fn can_block(&self) -> bool {
+        self.place == Place::Top && self.serving.is_none()
+    }
+
+    /// Whether a blocking command should try this one of its keys: all at first, then the one that is ready.
+    pub fn should_try(&self, key: &[u8]) -> bool {
+        self.serving.as_deref().is_none_or(|ready| ready == key)
+    }
+
+    /// Waits until one of the words `keys` names a value of `kind`; the handler then runs again. On timeout
+    /// the reply is a null array. Where `can_block` is false, that is the reply at once.
+    pub fn block(&mut self, args: Args<'_>, keys: Range<usize>, kind: Kind, timeout: Option<Duration>) -> Result {
+        let (Ok(command), true) = (self.shared.table.resolve(args), self.can_block()) else {
+            self.reply.null_array();
+            return Ok(());
+        };
+        let placement = self.shared.placement;
+        let others = command.key_words(args).filter(|(word, _)| !keys.contains(word));
+        let needs = others.map(|(word, _)| placement.shard_of(&args[word])).collect();
+        let waiter = Arc::new(Waiter { request: args.collect(), keys, kind, needs, ..self.waiter() });
+        for key in waiter.keys() {
+            self.keys.shard_mut(placement.shard_of(key)).side.waiters.add(waiter.db, key, &waiter);
+        }
+        self.blocked = Some(Blocked { waiter, timeout, on_timeout: Box::new(Reply::null_array) });
+        Ok(())
+    }
+
+    /// Waits for something other than a key. Any thread answers with `Shared::answer`.
+    pub fn park(
+        &mut self,
+        timeout: Option<Duration>,
+        on_timeout: impl FnOnce(&mut Reply) + Send + 'static,
+    ) -> Result<Arc<Waiter>> {
+        if !self.can_block() {
+            return Err(Error::fixed("ERR This command cannot wait inside a transaction or script"));
+        }
+        let waiter = Arc::new(self.waiter());
+        self.blocked = Some(Blocked { waiter: waiter.clone(), timeout, on_timeout: Box::new(on_timeout) });
+        Ok(waiter)
+    }
+
+    fn waiter(&self) -> Waiter {
+        Waiter {
+            client: self.caller.client.address,
+            protocol: self.reply.protocol,
+            db: self.keys.db(),
+            request: OwnedArgs::default(),
+            keys: 0..0,
+            kind: Kind::List,
+            needs: ShardSet::default(),
+            claimed: false.into(),
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn serve_waiters(&mut self) {
+        let selected = self.keys.db();
+        self.keys.forget_location();
+        while !self.keys.scope.ready.is_empty() {
+            for (db, key) in std::mem::take(&mut self.keys.scope.ready) {
+                self.keys.scope.db = db;
+                self.serve_key(db, key);
+            }
+        }
+        self.keys.scope.db = selected;
+    }
+
+    fn serve_key(&mut self, db: usize, key: Box<[u8]>) {
+        let (shard, mut skipped) = (self.shared.placement.shard_of(&key), 0);
+        while let Some(kind) = self.keys.value(&key).map(|value| value.kind())
+            && let Some(queue) = self.keys.shard_mut(shard).side.waiters.get(db, &key)
+            && let Some(waiter) = queue.get(skipped).cloned()
+        {
+            if waiter.kind != kind {
+                skipped += 1;
+            } else if !self.keys.held().covers(&waiter.needs) && !waiter.is_claimed() {
+                // Those behind it keep their turn while a task fetches the missing shard.
+                let shards = waiter.needs.iter().chain([shard]).collect();
+                return self.follow_ups.push(Task::new(shards, move |ctx| ctx.keys.scope.ready.push((db, key))));
+            } else {
+                dequeue(self.keys, &waiter);
+                if waiter.claim() {
+                    self.serve(&waiter, &key);
+                }
+            }
+        }
+    }
+
+    fn serve(&mut self, waiter: &Waiter, key: &[u8]) {
+        let args = waiter.request.args();
+        let Ok(command) = self.shared.table.resolve(args) else { return };
+        let own_reply = std::mem::replace(&mut self.reply, Reply::new(waiter.protocol));
+        self.serving = Some(key.into());
+        self.invoke(command, args);
+        self.serving = None;
+        let reply = Some(std::mem::replace(&mut self.reply, own_reply).bytes);
+        self.wakes.push(Notice::Wake { client: waiter.client, reply });
+    }
+}
+
+impl Shared {
+    /// Ends a client's wait with the reply that `write` writes. False where it had ended already.
+    pub fn answer(&self, waiter: &Waiter, write: impl FnOnce(&mut Reply)) -> bool {
+        let claimed = waiter.claim();
+        if claimed {
+            let mut reply = Reply::new(waiter.protocol);
+            write(&mut reply);
+            self.post.send(Notice::Wake { client: waiter.client, reply: Some(reply.bytes) });
+        }
+        claimed
+    }
+}

@@ -1,0 +1,136 @@
+//! What every core can see of every connection.
+
+use super::{Notice, Shared};
+use crate::resp::Protocol;
+use crate::store::counters::Counter;
+use crate::store::interest::{ClientAddress, Waiter};
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+/// The two ends of a connection, as `host:port` or `path:0`.
+#[derive(Clone, Default)]
+pub struct Peer {
+    pub address: String,
+    pub local_address: String,
+    pub descriptor: i32,
+    pub is_unix: bool,
+    /// Loopback or a Unix socket.
+    pub is_local: bool,
+}
+
+/// Which output-buffer limit applies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ClientClass {
+    Normal,
+    PubSub,
+    Replica,
+}
+
+/// The part of a session that other connections may ask about.
+#[derive(Clone, Default)]
+pub struct Details {
+    pub name: Vec<u8>,
+    pub db: usize,
+    pub protocol: Protocol,
+    /// Channels, patterns and shard channels.
+    pub subscriptions: [usize; 3],
+    /// The commands queued since MULTI.
+    pub queued: Option<usize>,
+    pub watched_keys: usize,
+    pub is_monitor: bool,
+    pub waiter: Option<Arc<Waiter>>,
+}
+
+pub struct Client {
+    pub address: ClientAddress,
+    pub peer: Peer,
+    pub created_ms: i64,
+    pub last_active_ms: Counter,
+    /// The id of the last command's row, plus one.
+    pub last_command: Counter,
+    pub input_bytes: Counter,
+    /// Bytes that the core has for the client and the kernel has not yet taken.
+    pub output_bytes: Counter,
+    /// All bytes that the kernel has taken.
+    pub sent_bytes: Counter,
+    pub details: Mutex<Details>,
+    class: AtomicU8,
+}
+
+impl Client {
+    pub fn new(address: ClientAddress, peer: Peer, now_ms: i64) -> Self {
+        let [last_active_ms, last_command, input_bytes, output_bytes, sent_bytes] = <[Counter; 5]>::default();
+        last_active_ms.set(now_ms as u64);
+        Self {
+            address,
+            peer,
+            created_ms: now_ms,
+            last_active_ms,
+            last_command,
+            input_bytes,
+            output_bytes,
+            sent_bytes,
+            details: Mutex::default(),
+            class: AtomicU8::new(ClientClass::Normal as u8),
+        }
+    }
+
+    #[inline]
+    pub fn class(&self) -> ClientClass {
+        [ClientClass::Normal, ClientClass::PubSub, ClientClass::Replica][usize::from(self.class.load(Relaxed))]
+    }
+
+    pub fn set_class(&self, class: ClientClass) {
+        self.class.store(class as u8, Relaxed);
+    }
+
+    /// The waiter of the command that the client is blocked in.
+    pub fn waiter(&self) -> Option<Arc<Waiter>> {
+        self.details.lock().waiter.clone().filter(|waiter| !waiter.is_claimed())
+    }
+}
+
+pub struct Clients {
+    by_id: Mutex<BTreeMap<u64, Arc<Client>>>,
+    last_id: AtomicU64,
+    /// The open connections of each core.
+    pub per_core: Vec<AtomicUsize>,
+}
+
+impl Clients {
+    pub fn new(cores: usize) -> Self {
+        let per_core = (0..cores).map(|_| AtomicUsize::new(0)).collect();
+        Self { by_id: Mutex::default(), last_id: AtomicU64::new(0), per_core }
+    }
+
+    pub fn new_id(&self) -> u64 {
+        self.last_id.fetch_add(1, Relaxed) + 1
+    }
+
+    pub fn add(&self, client: Arc<Client>) {
+        self.by_id.lock().insert(client.address.id, client);
+    }
+
+    pub fn remove(&self, id: u64) {
+        self.by_id.lock().remove(&id);
+    }
+
+    pub fn get(&self, id: u64) -> Option<Arc<Client>> {
+        self.by_id.lock().get(&id).cloned()
+    }
+
+    /// In order of id.
+    pub fn all(&self) -> Vec<Arc<Client>> {
+        self.by_id.lock().values().cloned().collect()
+    }
+}
+
+impl Shared {
+    /// Closes a connection at once, dropping the replies that it has not been sent.
+    pub fn disconnect(&self, client: ClientAddress) {
+        self.clients.remove(client.id);
+        self.post.send(Notice::Close(client));
+    }
+}

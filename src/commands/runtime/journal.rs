@@ -1,0 +1,183 @@
+//! Puts the effects of all batches into ticket order: the stream that the log and replicas receive.
+//!
+//! While any sink is attached, every batch hands in its effects, even none, and its replies wait until
+//! all batches up to it have reached the sinks and the sinks hold them safely.
+
+use super::Shared;
+use crate::resp::write_command;
+use crate::store::effects::Effects;
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+/// Its methods are called on cores, one call at a time, with the journal locked.
+pub trait JournalSink: Send + Sync {
+    /// Takes the next bytes of the stream. They hold whole transactions by the time of `commit`.
+    fn append(&self, bytes: &[u8]);
+
+    /// All batches before ticket `next` have been appended. Gives whether their replies may leave; if not,
+    /// the sink calls `Shared::release_replies` when they may.
+    fn commit(&self, next: u64) -> bool;
+}
+
+/// The effects of one batch.
+#[derive(Default)]
+pub struct Chunk {
+    bytes: Vec<u8>,
+    /// The database that the bytes expect to be selected, and the one that they leave selected.
+    dbs: Option<(u16, u16)>,
+}
+
+fn write_select(out: &mut Vec<u8>, db: u16) {
+    write_command(out, ["SELECT", itoa::Buffer::new().format(db)]);
+}
+
+impl Chunk {
+    /// Merges the effects of a batch's parts into request order. A request with several becomes a transaction.
+    pub fn merge(&mut self, parts: &[&Effects]) {
+        let mut records: Vec<_> = parts.iter().flat_map(|part| (0..part.len()).map(|index| part.get(index))).collect();
+        if parts.len() > 1 {
+            records.sort_by_key(|(record, _)| record.request);
+        }
+        for request in records.chunk_by(|(a, _), (b, _)| a.request == b.request) {
+            let atomic = request.len() > 1 && request.iter().filter(|(record, _)| !record.incidental).count() > 1;
+            for (nth, (record, bytes)) in request.iter().enumerate() {
+                let (_, selected) = self.dbs.get_or_insert((record.db, record.db));
+                if std::mem::replace(selected, record.db) != record.db {
+                    write_select(&mut self.bytes, record.db);
+                }
+                if atomic && nth == 0 {
+                    write_command(&mut self.bytes, ["MULTI"]);
+                }
+                self.bytes.extend_from_slice(bytes);
+            }
+            if atomic {
+                write_command(&mut self.bytes, ["EXEC"]);
+            }
+        }
+    }
+
+    fn clear(&mut self) {
+        self.dbs = None;
+        self.bytes.clear();
+        self.bytes.shrink_to(256 * 1024);
+    }
+}
+
+/// The attached sinks, each with the database that its stream has selected.
+#[derive(Default)]
+pub struct Sinks(Vec<(Arc<dyn JournalSink>, Option<u16>)>);
+
+impl Sinks {
+    /// Attaches a sink, or has one that is attached start afresh with a SELECT.
+    pub fn attach(&mut self, sink: Arc<dyn JournalSink>) {
+        self.detach(&*sink);
+        self.0.push((sink, None));
+    }
+
+    pub fn detach(&mut self, sink: &dyn JournalSink) {
+        self.0.retain(|(other, _)| !std::ptr::addr_eq(Arc::as_ptr(other), sink));
+    }
+
+    fn append(&mut self, chunk: &Chunk) {
+        let Some((first, last)) = chunk.dbs else { return };
+        for (sink, selected) in &mut self.0 {
+            if selected.replace(last) != Some(first) {
+                let mut select = Vec::new();
+                write_select(&mut select, first);
+                sink.append(&select);
+            }
+            sink.append(&chunk.bytes);
+        }
+    }
+}
+
+type Mark = Box<dyn FnOnce(&mut Sinks) + Send>;
+
+#[derive(Default)]
+struct Order {
+    next: u64,
+    early: BTreeMap<u64, Chunk>,
+    marks: BTreeMap<u64, Vec<Mark>>,
+    sinks: Sinks,
+}
+
+#[derive(Default)]
+pub struct Journal {
+    active: AtomicBool,
+    /// Replies of batches before this ticket may leave.
+    released: AtomicU64,
+    order: Mutex<Order>,
+    /// Tickets that are not released, each with the core to wake.
+    held: Mutex<Vec<(u64, usize)>>,
+}
+
+impl Journal {
+    #[inline]
+    pub fn is_active(&self) -> bool {
+        self.active.load(SeqCst)
+    }
+
+    #[inline]
+    pub fn is_released(&self, ticket: u64) -> bool {
+        ticket < self.released.load(SeqCst)
+    }
+
+    /// Runs `mark` at the point in the stream just after the batch `ticket`, which is the caller's own and
+    /// still running. To attach a first sink, or to pair with a snapshot, call it from a task that holds
+    /// every shard and changes no data afterwards.
+    pub fn after(&self, ticket: u64, mark: impl FnOnce(&mut Sinks) + Send + 'static) {
+        let mut order = self.order.lock();
+        if !self.active.swap(true, SeqCst) {
+            order.next = ticket;
+            self.released.fetch_max(ticket, SeqCst);
+        }
+        order.marks.entry(ticket).or_default().push(Box::new(mark));
+    }
+}
+
+impl Shared {
+    /// Hands in a finished batch's effects, and leaves `chunk` empty.
+    pub fn submit_effects(&self, core: usize, ticket: u64, chunk: &mut Chunk) {
+        let journal = &self.journal;
+        let mut order = journal.order.lock();
+        if !journal.is_active() {
+            journal.released.fetch_max(ticket + 1, SeqCst);
+        } else if ticket > order.next {
+            order.early.insert(ticket, std::mem::take(chunk));
+        } else if ticket == order.next {
+            self.advance(&mut order, chunk);
+        }
+        drop(order);
+        chunk.clear();
+        if !journal.is_released(ticket) {
+            journal.held.lock().push((ticket, core));
+        }
+    }
+
+    fn advance(&self, order: &mut Order, first: &Chunk) {
+        order.sinks.append(first);
+        loop {
+            order.marks.remove(&order.next).into_iter().flatten().for_each(|mark| mark(&mut order.sinks));
+            order.next += 1;
+            let Some(chunk) = order.early.remove(&order.next) else { break };
+            order.sinks.append(&chunk);
+        }
+        if order.sinks.0.is_empty() && order.marks.is_empty() {
+            self.journal.active.store(false, SeqCst);
+            let last_waiting = std::mem::take(&mut order.early).into_keys().next_back();
+            return self.release_replies(last_waiting.map_or(order.next, |ticket| ticket + 1));
+        }
+        if order.sinks.0.iter().filter(|(sink, _)| !sink.commit(order.next)).count() == 0 {
+            self.release_replies(order.next);
+        }
+    }
+
+    /// Lets the replies of all batches before ticket `next` leave.
+    pub fn release_replies(&self, next: u64) {
+        self.journal.released.fetch_max(next, SeqCst);
+        let mut held = self.journal.held.lock();
+        held.extract_if(.., |(ticket, _)| *ticket < next).for_each(|(_, core)| self.post.wake(core));
+    }
+}

@@ -1,0 +1,9 @@
+//! String commands.
+
+pub mod edit;
+pub mod get;
+pub mod set;
+
+use super::prelude::*;
+
+const STRING: Command = Command { group: Group::String, ..Command::ROW };

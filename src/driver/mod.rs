@@ -1,0 +1,124 @@
+//! Moves bytes between sockets and a core, and lets the core sleep.
+//!
+//! The loop here and the sockets' state are the same for both drivers; [`Io`] is what differs.
+
+mod epoll;
+mod link;
+mod ring;
+mod uring;
+
+pub use link::Arrival;
+
+use crate::engine::{Core, Executor, Rest};
+use crossbeam_channel::Receiver;
+use std::io;
+use std::time::{Duration, Instant};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Driver {
+    Uring,
+    Epoll,
+}
+
+impl Driver {
+    pub fn name(self) -> &'static str {
+        if self == Self::Uring { "io_uring" } else { "epoll" }
+    }
+
+    /// Sets up on the calling thread, calls `ready`, and serves for ever. It returns only an error, and
+    /// calls `ready` for the core only once nothing can fail.
+    pub fn run(self, arrivals: Receiver<Arrival>, ready: impl FnOnce() -> Option<Core>) -> io::Result<()> {
+        match self {
+            Self::Uring => uring::run(arrivals, ready),
+            Self::Epoll => {
+                let io = epoll::Epoll::new()?;
+                if let Some(core) = ready() {
+                    futures_lite::future::block_on(serve(io, core, arrivals));
+                }
+                Ok(())
+            }
+        }
+    }
+}
+
+trait Io {
+    /// A function that interrupts `sleep` from any thread.
+    fn waker(&self) -> Box<dyn Fn() + Send + Sync>;
+    fn adopt(&mut self, core: &mut Core, arrival: Arrival);
+    /// Acts on the core's events, then feeds it what has arrived, without waiting. Gives whether anything had.
+    fn exchange(&mut self, core: &mut Core) -> bool;
+    async fn sleep(&mut self, core: &mut Core, limit: Option<Duration>);
+}
+
+fn exchange(io: &mut impl Io, core: &mut Core, arrivals: &Receiver<Arrival>) -> bool {
+    arrivals.try_iter().for_each(|arrival| io.adopt(core, arrival));
+    io.exchange(core)
+}
+
+async fn serve(mut io: impl Io, mut core: Core, arrivals: Receiver<Arrival>) {
+    let (shared, id) = (core.shared().clone(), core.id());
+    shared.post.set_waker(id, io.waker());
+    let (mut executor, mut poller) = (Executor::new(&core), Poller::default());
+    loop {
+        core.turn();
+        while let Some(mut job) = core.next_job() {
+            executor.run(&mut job, &mut || {
+                core.turn();
+                core.deliver();
+                exchange(&mut io, &mut core, &arrivals);
+            });
+            core.finish(job);
+        }
+        core.deliver();
+        if exchange(&mut io, &mut core, &arrivals) {
+            continue;
+        }
+        let limit = match core.rest() {
+            Rest::No => continue,
+            Rest::Yield => {
+                std::thread::yield_now();
+                continue;
+            }
+            Rest::Sleep(limit) => limit,
+        };
+        let (start, stats) = (Instant::now(), &shared.stats[id]);
+        let patience = Duration::from_micros(core.config().busy_poll_us).min(limit.unwrap_or(Duration::MAX));
+        if !poller.poll(start, patience, || shared.post.is_nudged(id) || io.exchange(&mut core)) && shared.post.park(id)
+        {
+            stats.asleep_since_us.set(start.duration_since(shared.started).as_micros() as u64);
+            io.sleep(&mut core, limit.map(|limit| limit.saturating_sub(start.elapsed()))).await;
+            stats.asleep_since_us.set(0);
+        }
+        stats.idle_us.add(start.elapsed().as_micros() as u64);
+    }
+}
+
+/// Polls for a moment before a sleep, which saves a client that answers quickly the cost of a wake-up.
+/// Each poll that finds nothing doubles the number of sleeps that go without one.
+#[derive(Default)]
+struct Poller {
+    skips: u32,
+    backoff: u32,
+}
+
+impl Poller {
+    const MAX_SKIPS: u32 = 64;
+
+    fn poll(&mut self, start: Instant, patience: Duration, mut has_work: impl FnMut() -> bool) -> bool {
+        if self.skips > 0 || patience.is_zero() {
+            self.skips = self.skips.saturating_sub(1);
+            return false;
+        }
+        while start.elapsed() < patience {
+            if has_work() {
+                self.backoff /= 2;
+                return true;
+            }
+            // On a shared CPU the thread that would bring work may be the one that is waiting for it.
+            std::thread::yield_now();
+        }
+        self.skips = self.backoff;
+        self.backoff = (2 * self.backoff + 1).min(Self::MAX_SKIPS);
+        false
+    }
+}

@@ -1,0 +1,220 @@
+//! The default driver: a glommio executor whose main task drives all of the core's sockets through one
+//! ring, with one system call a turn, and parks in glommio when the core is idle.
+//!
+//! A link, and so its socket and send buffer, is kept until the kernel has completed all that refers to it.
+
+use super::link::{Arrival, Link, Links};
+use super::ring::{BUFFER_GROUP, Ring};
+use super::{Io, serve};
+use crate::engine::{Core, Event};
+use crossbeam_channel::Receiver;
+use futures_lite::FutureExt;
+use glommio::io::PollableFd;
+use glommio::{LocalExecutorBuilder, Placement};
+use io_uring::types::Fd;
+use io_uring::{cqueue, opcode};
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Parking in glommio costs several system calls, so a core first waits this long in its own ring.
+const SHORT_WAIT: Duration = Duration::from_millis(20);
+
+// The kind of operation, above the slot in a completion's user data.
+const RECEIVE: u64 = 0;
+const SEND: u64 = 1 << 32;
+const WAKE: u64 = 2 << 32;
+const CANCEL: u64 = 3 << 32;
+
+struct Attached {
+    link: Link,
+    receiving: bool,
+    sending: bool,
+    wants_input: bool,
+    closing: bool,
+}
+
+struct Uring {
+    ring: Ring,
+    parking: PollableFd<RawFd>,
+    doorbell: Arc<File>,
+    links: Links<Attached>,
+    completions: Vec<cqueue::Entry>,
+    events: Vec<(u32, Event)>,
+}
+
+pub fn run(arrivals: Receiver<Arrival>, ready: impl FnOnce() -> Option<Core>) -> io::Result<()> {
+    // The ring comes first: where io_uring is blocked it fails with an error, and glommio with a panic.
+    let ring = Ring::new()?;
+    let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(0).ring_depth(16);
+    builder.make().map_err(|error| io::Error::other(error.to_string()))?.run(async {
+        // SAFETY: eventfd has no preconditions.
+        let doorbell = match unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) } {
+            // SAFETY: the descriptor is new, and nothing else owns it.
+            descriptor @ 0.. => Arc::new(unsafe { File::from_raw_fd(descriptor) }),
+            _ => return Err(io::Error::last_os_error()),
+        };
+        let parking = PollableFd::new(ring.as_raw_fd())?;
+        let (links, completions, events) = Default::default();
+        let mut uring = Uring { ring, parking, doorbell, links, completions, events };
+        uring.watch_doorbell();
+        if let Some(core) = ready() {
+            serve(uring, core, arrivals).await;
+        }
+        Ok(())
+    })
+}
+
+impl Uring {
+    /// Every write to the eventfd completes this poll once more, so the counter never has to be read.
+    fn watch_doorbell(&mut self) {
+        let poll = opcode::PollAdd::new(Fd(self.doorbell.as_raw_fd()), libc::POLLIN as u32).multi(true);
+        // SAFETY: the entry points to no memory.
+        unsafe { self.ring.push(&poll.build().user_data(WAKE)) };
+    }
+
+    fn cancel(&mut self, operation: u64) {
+        // SAFETY: the entry points to no memory.
+        unsafe { self.ring.push(&opcode::AsyncCancel::new(operation).build().user_data(CANCEL)) };
+    }
+
+    /// Starts what the link should have under way, or drops it once it is closing and quiet.
+    #[inline]
+    fn drive(&mut self, core: &mut Core, slot: u32) {
+        let Some(attached) = self.links.get(slot) else { return };
+        if attached.closing {
+            if !attached.receiving
+                && !attached.sending
+                && let Some(attached) = self.links.remove(slot)
+            {
+                attached.link.close(core);
+            }
+            return;
+        }
+        let socket = Fd(attached.link.socket.as_raw_fd());
+        if attached.wants_input && !std::mem::replace(&mut attached.receiving, true) {
+            let receive = opcode::RecvMulti::new(socket, BUFFER_GROUP).build();
+            // SAFETY: the entry points to no memory; the kernel picks from the ring's own buffers.
+            unsafe { self.ring.push(&receive.user_data(RECEIVE | u64::from(slot))) };
+        }
+        if attached.sending {
+            return;
+        }
+        let unsent = attached.link.unsent(core);
+        if !unsent.is_empty() {
+            let send = opcode::Send::new(socket, unsent.as_ptr(), unsent.len().min(1 << 30) as u32);
+            // SAFETY: the link keeps these bytes in place, and is kept itself, while `sending` is set.
+            unsafe { self.ring.push(&send.flags(libc::MSG_NOSIGNAL).build().user_data(SEND | u64::from(slot))) };
+            attached.sending = true;
+        } else if attached.link.finishing {
+            self.act(core, slot, Event::Abort);
+        }
+    }
+
+    #[inline]
+    fn act(&mut self, core: &mut Core, slot: u32, event: Event) {
+        let Some(attached) = self.links.get(slot) else { return };
+        match event {
+            Event::Output => {}
+            Event::Finish => attached.link.finishing = true,
+            Event::ResumeInput => attached.wants_input = true,
+            Event::PauseInput => {
+                attached.wants_input = false;
+                self.cancel(RECEIVE | u64::from(slot));
+            }
+            Event::Abort => {
+                attached.closing = true;
+                for (operation, under_way) in [(RECEIVE, attached.receiving), (SEND, attached.sending)] {
+                    if under_way {
+                        self.cancel(operation | u64::from(slot));
+                    }
+                }
+            }
+        }
+        self.drive(core, slot);
+    }
+
+    /// Gives whether the core has something new to look at.
+    #[inline]
+    fn complete(&mut self, core: &mut Core, completion: cqueue::Entry) -> bool {
+        let (operation, slot) = (completion.user_data() & CANCEL, completion.user_data() as u32);
+        let (result, is_last) = (completion.result(), !cqueue::more(completion.flags()));
+        if operation == WAKE && is_last {
+            self.watch_doorbell();
+        }
+        let Some(attached) = self.links.get(slot).filter(|_| matches!(operation, RECEIVE | SEND)) else { return false };
+        let failed = result < 0 && !matches!(-result, libc::ENOBUFS | libc::ECANCELED | libc::EINTR | libc::EAGAIN);
+        if failed && !attached.closing {
+            attached.wants_input = false;
+            core.abort(slot);
+        }
+        if operation == SEND {
+            attached.sending = false;
+            if result > 0 {
+                attached.link.sent(core, result as usize);
+            }
+        } else {
+            let mut tls_has_output = false;
+            self.ring.consume(completion, |bytes| tls_has_output = attached.link.received(core, bytes));
+            if result == 0 {
+                attached.wants_input = false;
+                core.input_ended(slot);
+            }
+            if !is_last && !tls_has_output {
+                return true;
+            }
+            attached.receiving = !is_last;
+        }
+        if failed {
+            self.act(core, slot, Event::Abort)
+        } else {
+            self.drive(core, slot)
+        }
+        operation == RECEIVE
+    }
+
+    fn reap(&mut self, core: &mut Core) -> bool {
+        let mut completions = std::mem::take(&mut self.completions);
+        self.ring.reap(&mut completions);
+        let arrived =
+            completions.drain(..).fold(false, |arrived, completion| self.complete(core, completion) | arrived);
+        self.completions = completions;
+        arrived
+    }
+}
+
+impl Io for Uring {
+    fn waker(&self) -> Box<dyn Fn() + Send + Sync> {
+        let doorbell = self.doorbell.clone();
+        Box::new(move || (&*doorbell).write_all(&1u64.to_ne_bytes()).expect("an eventfd takes writes"))
+    }
+
+    fn adopt(&mut self, core: &mut Core, arrival: Arrival) {
+        let link = Link::open(core, arrival);
+        let slot = link.slot;
+        self.links.insert(slot, Attached { link, receiving: false, sending: false, wants_input: true, closing: false });
+        self.drive(core, slot);
+    }
+
+    fn exchange(&mut self, core: &mut Core) -> bool {
+        if !core.events.is_empty() {
+            let mut events = std::mem::replace(&mut core.events, std::mem::take(&mut self.events));
+            events.drain(..).for_each(|(slot, event)| self.act(core, slot, event));
+            self.events = events;
+        }
+        self.ring.enter();
+        self.reap(core) || !core.events.is_empty() || self.ring.has_queued()
+    }
+
+    async fn sleep(&mut self, core: &mut Core, limit: Option<Duration>) {
+        let limit = limit.unwrap_or(Duration::from_secs(3600));
+        if !self.ring.wait(limit.min(SHORT_WAIT)) && limit > SHORT_WAIT {
+            let readable = async { self.parking.readable().await.expect("the executor outlives its main task") };
+            readable.or(glommio::timer::sleep(limit - SHORT_WAIT)).await;
+            self.ring.enter();
+        }
+        self.reap(core);
+    }
+}

@@ -1,0 +1,241 @@
+//! The requests that a core takes one ticket for, and the parts that they are run in.
+
+use super::buffers::reset;
+use crate::commands::runtime::{Blocked, Notice, Task};
+use crate::commands::transaction::Transaction;
+use crate::commands::{Caller, Command, Session};
+use crate::resp::{Args, Protocol, Span};
+use crate::store::effects::Effects;
+use crate::store::{Shard, ShardSet};
+use bitflags::bitflags;
+use std::ops::Range;
+use std::sync::Arc;
+
+bitflags! {
+    #[derive(Clone, Copy, PartialEq, Eq)]
+    pub struct OpFlags: u8 {
+        /// `hash` is that of word 1, which is a key of `shard`.
+        const HASHED = 1;
+        /// One key's share of a split request.
+        const PIECE = 1 << 1;
+        /// It has an [`Extra`].
+        const EXTRA = 1 << 2;
+        /// The client does not want the reply.
+        const MUTE = 1 << 3;
+    }
+}
+
+/// One request, or one piece of it.
+#[derive(Clone, Copy)]
+pub struct Op {
+    pub command: &'static Command,
+    pub hash: u64,
+    /// Where the request starts in `Requests::bytes`.
+    pub offset: u32,
+    pub first_span: u32,
+    pub words: u32,
+    /// The index of the request's first op.
+    pub request: u32,
+    /// A shard that it needs; one past the last for an op that was answered when it was parsed.
+    pub shard: u16,
+    pub caller: u16,
+    pub db: u16,
+    pub flags: OpFlags,
+    pub protocol: Protocol,
+}
+
+impl Op {
+    pub const EMPTY: Self = Self {
+        command: &Command::ROW,
+        hash: 0,
+        offset: 0,
+        first_span: 0,
+        words: 0,
+        request: 0,
+        shard: 0,
+        caller: u16::MAX,
+        db: 0,
+        flags: OpFlags::empty(),
+        protocol: Protocol::Resp2,
+    };
+}
+
+/// What every part of a batch reads. It does not change once the ticket is taken.
+#[derive(Default)]
+pub struct Requests {
+    pub bytes: Vec<u8>,
+    pub spans: Vec<Span>,
+    pub ops: Vec<Op>,
+    pub callers: Vec<Arc<Caller>>,
+}
+
+impl Requests {
+    #[inline]
+    pub fn args(&self, op: &Op) -> Args<'_> {
+        Args::new(&self.bytes[op.offset as usize..], &self.spans[op.first_span as usize..][..op.words as usize])
+    }
+}
+
+/// What travels with an op to where it runs, and back.
+#[derive(Default)]
+pub struct Extra {
+    pub op: u32,
+    pub session: Option<Box<Session>>,
+    pub transaction: Option<Box<Transaction>>,
+    pub task: Option<Task>,
+    pub blocked: Option<Blocked>,
+}
+
+/// The ops of a batch that run together, and what comes of them.
+#[derive(Default)]
+pub struct Part {
+    pub origin: usize,
+    pub serial: u64,
+    pub ticket: u64,
+    pub now_ms: i64,
+    /// Its place in `Batch::parts`.
+    pub index: usize,
+    pub requests: Option<Arc<Requests>>,
+    pub ops: Vec<u32>,
+    pub extras: Vec<Extra>,
+    pub replies: Vec<u8>,
+    /// Where each op's reply ends.
+    pub ends: Vec<usize>,
+    pub effects: Effects,
+    pub wakes: Vec<Notice>,
+    pub follow_ups: Vec<Task>,
+}
+
+impl Part {
+    /// The replies of the ops at these positions.
+    #[inline]
+    pub fn replies(&self, positions: Range<usize>) -> &[u8] {
+        let end_before = |position: usize| position.checked_sub(1).map_or(0, |previous| self.ends[previous]);
+        &self.replies[end_before(positions.start)..end_before(positions.end)]
+    }
+
+    fn clear(&mut self) {
+        reset(&mut self.ops);
+        reset(&mut self.replies);
+        reset(&mut self.ends);
+        self.extras.clear();
+        self.effects.clear();
+    }
+}
+
+/// One connection's consecutive ops in a batch.
+pub struct Run {
+    pub slot: u32,
+    /// How many runs the connection had before this one.
+    pub sequence: u32,
+    pub ops: Range<usize>,
+    pub shards: ShardSet,
+    /// Every op has one whole reply from a shard, which the client wants.
+    pub plain: bool,
+    /// The connection waits for the last op, and gets its `Extra` back.
+    pub stalls: bool,
+    pub delivered: bool,
+}
+
+pub struct Batch {
+    pub serial: u64,
+    /// `None` for a batch that needs no shard.
+    pub ticket: Option<u64>,
+    pub requests: Arc<Requests>,
+    pub runs: Vec<Run>,
+    pub extras: Vec<Extra>,
+    /// By shard, and last the replies given while parsing. A part is absent while it is out.
+    pub parts: Vec<Option<Box<Part>>>,
+    /// Each op's place in its part.
+    pub positions: Vec<u32>,
+    pub shards: ShardSet,
+    /// Shards that come to this core. All their ops form one part, in the place of the first of them.
+    pub borrowed: ShardSet,
+    pub arrived: Vec<Box<Shard>>,
+    pub done: ShardSet,
+    /// Its effects have been handed to the journal.
+    pub journaled: bool,
+    pub is_upkeep: bool,
+}
+
+impl Batch {
+    pub fn new(shards: usize) -> Box<Self> {
+        Box::new(Self {
+            serial: 0,
+            ticket: None,
+            requests: Arc::default(),
+            runs: Vec::new(),
+            extras: Vec::new(),
+            parts: (0..=shards).map(|_| None).collect(),
+            positions: Vec::new(),
+            shards: ShardSet::default(),
+            borrowed: ShardSet::default(),
+            arrived: Vec::new(),
+            done: ShardSet::default(),
+            journaled: false,
+            is_upkeep: false,
+        })
+    }
+
+    /// For filling, before any part shares them.
+    pub fn requests_mut(requests: &mut Arc<Requests>) -> &mut Requests {
+        Arc::get_mut(requests).expect("no part is out")
+    }
+
+    pub fn loan_part(&self) -> usize {
+        self.borrowed.iter().next().unwrap_or(0)
+    }
+
+    #[inline]
+    pub fn part_index(&self, shard: usize, loan_part: usize) -> usize {
+        if self.borrowed.contains(shard) { loan_part } else { shard }
+    }
+
+    /// The indexes of the parts that run on shards.
+    pub fn part_indexes(&self) -> impl Iterator<Item = usize> + use<> {
+        let (borrowed, loan_part) = (self.borrowed, self.loan_part());
+        self.shards.iter().filter(move |&shard| shard == loan_part || !borrowed.contains(shard))
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.done == self.shards
+    }
+
+    /// Deals the ops and their extras out to the parts.
+    pub fn divide(&mut self) {
+        let (loan_part, local) = (self.loan_part(), self.parts.len() - 1);
+        let count = self.requests.ops.len() as u32;
+        if local == 1 && self.parts[local].as_ref().is_none_or(|answered| answered.ends.is_empty()) {
+            self.parts[0].get_or_insert_default().ops.extend(0..count);
+            self.positions.extend(0..count);
+        } else {
+            for (index, op) in (0..count).zip(&self.requests.ops) {
+                let part = self.part_index(usize::from(op.shard), loan_part);
+                let ops = &mut self.parts[part].get_or_insert_default().ops;
+                self.positions.push(ops.len() as u32);
+                ops.push(index);
+            }
+        }
+        for extra in std::mem::take(&mut self.extras) {
+            let part = self.part_index(usize::from(self.requests.ops[extra.op as usize].shard), loan_part);
+            self.parts[part].get_or_insert_default().extras.push(extra);
+        }
+    }
+
+    pub fn clear(&mut self) {
+        for index in self.part_indexes().chain([self.parts.len() - 1]) {
+            if let Some(part) = &mut self.parts[index] {
+                part.clear();
+            }
+        }
+        let requests = Self::requests_mut(&mut self.requests);
+        reset(&mut requests.bytes);
+        reset(&mut requests.spans);
+        reset(&mut requests.ops);
+        reset(&mut self.positions);
+        requests.callers.clear();
+        self.runs.clear();
+        (self.shards, self.borrowed, self.done) = Default::default();
+        (self.ticket, self.journaled, self.is_upkeep) = (None, false, false);
+    }
+}

@@ -1,0 +1,330 @@
+//! A connection as the core sees it, and the calls through which the driver feeds and drains it.
+//!
+//! A slot is free again once the driver has released it and none of its requests is in flight.
+
+use super::{Core, Event};
+use crate::commands::runtime::{Blocked, Client, ClientClass, Peer, Stamp};
+use crate::commands::{Session, Shared};
+use crate::resp::parser::Parser;
+use crate::resp::{Error, Protocol, Reply};
+use crate::store::interest::ClientAddress;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Instant;
+
+/// Reading stops while this much waits that could run but has not had its turn.
+const MAX_BACKLOG_BYTES: usize = 1 << 20;
+const UNAUTHENTICATED_INPUT_BYTES: usize = 1 << 20;
+const UNAUTHENTICATED_OUTPUT_BYTES: usize = 64 * 1024;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum State {
+    Open,
+    /// The client has sent its last byte, and what it sent still runs.
+    InputEnded,
+    /// Nothing more runs; replies under way are still sent.
+    Closing,
+    /// The driver has been told to close it.
+    Closed,
+    Released,
+}
+
+/// A message that must not overtake the replies under way.
+pub struct Held {
+    pub stamp: Stamp,
+    pub bytes: Arc<[u8]>,
+    pub is_message: bool,
+}
+
+pub struct Connection {
+    pub client: Arc<Client>,
+    /// Absent while it travels with a command.
+    pub session: Option<Box<Session>>,
+    pub state: State,
+    pub input: Vec<u8>,
+    pub consumed: usize,
+    pub parser: Parser,
+    pub output: Vec<u8>,
+    /// Bytes that the driver has taken and not yet sent.
+    sending: usize,
+    pub planned_runs: u32,
+    pub delivered_runs: u32,
+    /// It is in the ready list.
+    pub ready: bool,
+    /// Its input ends in the middle of a request, or is empty.
+    pub starved: bool,
+    /// Nothing more is parsed until the last request is answered.
+    pub stalled: bool,
+    pub input_paused: bool,
+    /// What the session said when it was last here.
+    pub protocol: Protocol,
+    pub authenticated: bool,
+    pub held: VecDeque<Held>,
+    pub blocked: Option<(Blocked, Option<Instant>)>,
+    /// A wake-up that overtook the news that the command had blocked.
+    pub early_wake: Option<Option<Vec<u8>>>,
+    over_soft_limit_since_ms: Option<i64>,
+}
+
+impl Connection {
+    #[inline]
+    pub fn in_flight(&self) -> bool {
+        self.planned_runs != self.delivered_runs
+    }
+
+    #[inline]
+    pub fn backlog(&self) -> usize {
+        self.input.len() - self.consumed
+    }
+
+    pub fn note_session(&mut self, session: &Session) {
+        (self.protocol, self.authenticated) = (session.protocol, session.authenticated);
+        if session.closing {
+            self.state = self.state.max(State::Closing);
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Connections {
+    pub slots: Vec<Option<Box<Connection>>>,
+    free: Vec<u32>,
+    /// Those with input to parse, in turn.
+    pub ready: VecDeque<u32>,
+    /// Those whose next command a gate delays.
+    pub delayed: Vec<ClientAddress>,
+}
+
+impl Connections {
+    #[inline]
+    pub fn get(&mut self, slot: u32) -> &mut Connection {
+        self.slots[slot as usize].as_deref_mut().expect("a slot stays while the driver or a batch knows it")
+    }
+
+    /// The connection at an address that may be stale.
+    pub fn find(&mut self, address: ClientAddress) -> Option<&mut Connection> {
+        let connection = self.slots.get_mut(address.slot as usize)?.as_deref_mut()?;
+        (connection.client.address.id == address.id && connection.state < State::Closed).then_some(connection)
+    }
+
+    #[inline]
+    pub fn mark_ready(&mut self, slot: u32) {
+        let connection = self.get(slot);
+        if !connection.ready && !connection.stalled && connection.state < State::Closing {
+            connection.ready = true;
+            self.ready.push_back(slot);
+        }
+    }
+}
+
+impl Core {
+    /// Adds a connection and gives its slot. With a `refusal` it gets that and is closed.
+    pub fn open(&mut self, id: u64, peer: Peer, refusal: Option<Error>) -> u32 {
+        let connections = &mut self.connections;
+        let slot = connections.free.pop().unwrap_or_else(|| {
+            connections.slots.push(None);
+            connections.slots.len() as u32 - 1
+        });
+        let address = ClientAddress { id, slot, core: self.id as u16 };
+        let client = Arc::new(Client::new(address, peer, self.shared.clock.unix_ms()));
+        let session = Box::new(Session::new(&self.shared, client.clone()));
+        connections.slots[slot as usize] = Some(Box::new(Connection {
+            client: client.clone(),
+            protocol: session.protocol,
+            authenticated: session.authenticated,
+            session: Some(session),
+            state: if refusal.is_some() { State::Closing } else { State::Open },
+            input: Vec::new(),
+            consumed: 0,
+            parser: Parser::default(),
+            output: Vec::new(),
+            sending: 0,
+            planned_runs: 0,
+            delivered_runs: 0,
+            ready: false,
+            starved: true,
+            stalled: false,
+            input_paused: false,
+            held: VecDeque::new(),
+            blocked: None,
+            early_wake: None,
+            over_soft_limit_since_ms: None,
+        }));
+        if let Some(error) = refusal {
+            let mut reply = Reply::default();
+            reply.error(&error);
+            self.write(slot, |output| output.extend(reply.bytes));
+            self.stats().rejected_connections.add(1);
+            self.review(slot);
+        } else {
+            self.shared.clients.add(client);
+            self.stats().connections.add(1);
+        }
+        slot
+    }
+
+    #[inline]
+    pub fn received(&mut self, slot: u32, bytes: &[u8]) {
+        let stats = &self.shared.stats[self.id];
+        stats.reads.add(1);
+        stats.input_bytes.add(bytes.len() as u64);
+        let connection = self.connections.get(slot);
+        if connection.state != State::Open {
+            return;
+        }
+        if connection.consumed > connection.backlog() {
+            connection.input.drain(..std::mem::take(&mut connection.consumed));
+        }
+        self.buffers.supply(&mut connection.input);
+        connection.input.extend_from_slice(bytes);
+        if connection.backlog() >= MAX_BACKLOG_BYTES {
+            self.check_backlog(slot);
+        }
+        self.connections.mark_ready(slot);
+    }
+
+    #[cold]
+    fn check_backlog(&mut self, slot: u32) {
+        let connection = self.connections.get(slot);
+        let configured = self.workspace.config().client_query_buffer_limit;
+        let limit = if connection.authenticated { configured } else { UNAUTHENTICATED_INPUT_BYTES };
+        // A blocked client is read on, or its going away would not be noticed.
+        if connection.starved || connection.blocked.is_some() {
+            if connection.backlog() > limit {
+                self.drop_for_input(slot);
+            }
+        } else if !std::mem::replace(&mut connection.input_paused, true) {
+            self.events.push((slot, Event::PauseInput));
+        }
+    }
+
+    pub(super) fn drop_for_input(&mut self, slot: u32) {
+        let peer = &self.connections.get(slot).client.peer.address;
+        log::warn!("Closing client {peer}, which reached the query buffer limit");
+        self.stats().input_limit_closes.add(1);
+        self.abort(slot);
+    }
+
+    /// The client has closed its sending side.
+    pub fn input_ended(&mut self, slot: u32) {
+        let connection = self.connections.get(slot);
+        connection.state = connection.state.max(State::InputEnded);
+        self.review(slot);
+    }
+
+    /// Lets `append` add to the output, and holds the connection to its limit.
+    #[inline]
+    pub(super) fn write(&mut self, slot: u32, append: impl FnOnce(&mut Vec<u8>)) {
+        let connection = self.connections.get(slot);
+        if connection.state >= State::Closed {
+            return;
+        }
+        if connection.output.is_empty() {
+            self.buffers.supply(&mut connection.output);
+            self.events.push((slot, Event::Output));
+        }
+        append(&mut connection.output);
+        let pending = connection.output.len() + connection.sending;
+        connection.client.output_bytes.set(pending as u64);
+        let limits = &self.workspace.config().client_output_buffer_limit;
+        let limit = match connection.client.class() {
+            ClientClass::Normal => &limits.normal,
+            ClientClass::PubSub => &limits.pubsub,
+            ClientClass::Replica => &limits.replica,
+        };
+        if limit.hard | limit.soft == 0 && connection.authenticated {
+            return;
+        }
+        let since = &mut connection.over_soft_limit_since_ms;
+        *since = (limit.soft > 0 && pending >= limit.soft).then(|| since.unwrap_or(self.now_ms));
+        let too_long = since.is_some_and(|since| self.now_ms - since > limit.soft_seconds as i64 * 1000);
+        let hard = if connection.authenticated { limit.hard } else { UNAUTHENTICATED_OUTPUT_BYTES };
+        if too_long || hard > 0 && pending >= hard {
+            log::warn!("Closing client {}, which reached its output buffer limit", connection.client.peer.address);
+            self.stats().output_limit_closes.add(1);
+            self.abort(slot);
+        }
+    }
+
+    /// The bytes to send next, if any. The driver reports progress to `sent`, and recycles the buffer.
+    #[inline]
+    pub fn take_output(&mut self, slot: u32) -> Option<Vec<u8>> {
+        let connection = self.connections.get(slot);
+        let output = std::mem::take(&mut connection.output);
+        if output.is_empty() {
+            self.buffers.recycle(output);
+            return None;
+        }
+        connection.sending = output.len();
+        Some(output)
+    }
+
+    #[inline]
+    pub fn sent(&mut self, slot: u32, bytes: usize) {
+        let connection = self.connections.get(slot);
+        connection.sending = connection.sending.saturating_sub(bytes);
+        connection.client.output_bytes.set((connection.output.len() + connection.sending) as u64);
+        connection.client.sent_bytes.add(bytes as u64);
+        let stats = self.stats();
+        stats.writes.add(1);
+        stats.output_bytes.add(bytes as u64);
+    }
+
+    /// Closes a connection without sending what is left.
+    pub fn abort(&mut self, slot: u32) {
+        if self.connections.get(slot).state < State::Released {
+            self.connections.get(slot).output = Vec::new();
+            self.close(slot, Event::Abort);
+        }
+    }
+
+    fn close(&mut self, slot: u32, how: Event) {
+        self.cancel_wait(slot);
+        let connection = self.connections.get(slot);
+        connection.state = State::Closed;
+        self.shared.clients.remove(connection.client.address.id);
+        if let Some(session) = &mut connection.session {
+            session.withdraw(&self.shared);
+        }
+        self.events.push((slot, how));
+    }
+
+    /// The driver has closed the socket and will not name the slot again.
+    pub fn release(&mut self, slot: u32) {
+        self.connections.get(slot).state = State::Released;
+        self.events.retain(|&(other, _)| other != slot);
+        self.review(slot);
+    }
+
+    /// Moves a connection that is ending on to its next state.
+    #[inline]
+    pub(super) fn review(&mut self, slot: u32) {
+        if self.connections.get(slot).state != State::Open {
+            self.review_ending(slot);
+        }
+    }
+
+    fn review_ending(&mut self, slot: u32) {
+        let connection = self.connections.get(slot);
+        if connection.in_flight() || connection.ready {
+            return;
+        }
+        match connection.state {
+            State::InputEnded | State::Closing => self.close(slot, Event::Finish),
+            State::Released => {
+                if let Some(connection) = self.connections.slots[slot as usize].take() {
+                    retire(&self.shared, *connection);
+                }
+                self.connections.free.push(slot);
+            }
+            State::Open | State::Closed => {}
+        }
+    }
+}
+
+fn retire(shared: &Shared, connection: Connection) {
+    if let Some(mut session) = connection.session {
+        session.withdraw(shared);
+    }
+    shared.services().iter().for_each(|service| service.client_closed(shared, &connection.client));
+}

@@ -1,0 +1,126 @@
+//! Runs a part. Its keys' hashes are known, so buckets and entries are fetched well before their ops run.
+
+use super::Core;
+use super::batch::{Extra, Op, OpFlags, Part, Requests};
+use crate::commands::runtime::Workspace;
+use crate::commands::{Ctx, Flags, Gates, Place};
+use crate::resp::{Args, Error};
+use crate::store::{Db, Shard};
+
+/// How many ops ahead buckets are fetched. Entries are fetched half as far ahead.
+const LOOKAHEAD: usize = 16;
+
+pub struct Job {
+    pub(super) part: Box<Part>,
+    #[expect(clippy::vec_box, reason = "shards move between cores by pointer")]
+    pub(super) shards: Vec<Box<Shard>>,
+}
+
+pub struct Executor(Workspace);
+
+impl Executor {
+    pub fn new(core: &Core) -> Self {
+        Self(Workspace::new(core.shared.clone(), core.id))
+    }
+
+    /// `pump` serves the core's sockets, for a script that runs long.
+    pub fn run(&mut self, job: &mut Job, pump: &mut dyn FnMut()) {
+        job.shards.drain(..).for_each(|shard| self.0.keys.hold(shard));
+        let part = &mut *job.part;
+        let requests = part.requests.as_deref().expect("a part that is out has its requests");
+        let mut ctx = Ctx::new(&mut self.0, part.ticket, part.now_ms);
+        ctx.pump = Some(pump);
+        ctx.reply.bytes = std::mem::take(&mut part.replies);
+        run_ops(&mut ctx, requests, &part.ops, &mut part.extras, &mut part.ends);
+        ctx.finish();
+        std::mem::swap(&mut part.effects, &mut ctx.keys.scope.effects);
+        (part.replies, part.wakes, part.follow_ups) = (ctx.reply.bytes, ctx.wakes, ctx.follow_ups);
+        job.shards.extend(self.0.keys.release());
+    }
+}
+
+#[inline(always)]
+fn prefetch(ctx: &Ctx<'_>, op: Option<&Op>, fetch: impl FnOnce(&Db, u64)) {
+    if let Some(op) = op.filter(|op| op.flags.contains(OpFlags::HASHED))
+        && let Some(shard) = ctx.keys.shard(usize::from(op.shard))
+    {
+        fetch(&shard.dbs[usize::from(op.db)], op.hash);
+    }
+}
+
+fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &mut [Extra], ends: &mut Vec<usize>) {
+    let op_at = |position: usize| ops.get(position).map(|&index| &requests.ops[index as usize]);
+    (0..ops.len().min(LOOKAHEAD)).for_each(|ahead| prefetch(ctx, op_at(ahead), Db::prefetch_buckets));
+    (0..ops.len().min(LOOKAHEAD / 2)).for_each(|ahead| prefetch(ctx, op_at(ahead), Db::prefetch_entry));
+    let guarded = ctx.config().maxmemory > 0 || ctx.gates.intersects(Gates::READ_ONLY | Gates::LOADING);
+    let (mut extras, mut caller) = (extras.iter_mut(), u16::MAX);
+    ends.reserve(ops.len());
+    for (position, &index) in ops.iter().enumerate() {
+        prefetch(ctx, op_at(position + LOOKAHEAD), Db::prefetch_buckets);
+        prefetch(ctx, op_at(position + LOOKAHEAD / 2), Db::prefetch_entry);
+        let op = &requests.ops[index as usize];
+        let args = requests.args(op);
+        if op.caller != caller {
+            caller = op.caller;
+            ctx.caller = &requests.callers[usize::from(caller)];
+            ctx.keys.scope.touches = ctx.caller.touches;
+        }
+        ctx.reply.protocol = op.protocol;
+        (ctx.keys.scope.db, ctx.keys.scope.request) = (usize::from(op.db), op.request);
+        if op.flags.contains(OpFlags::HASHED) {
+            ctx.keys.remember_location(&args[1], usize::from(op.shard), op.hash);
+        } else {
+            ctx.keys.forget_location();
+        }
+        if op.flags.contains(OpFlags::EXTRA) {
+            run_with_extra(ctx, op, args, extras.next().expect("extras are in op order"), guarded);
+        } else if !guarded || guard(ctx, op, args, op.command.flags) {
+            if op.request == index {
+                ctx.call(op.command, args)
+            } else {
+                ctx.invoke(op.command, args)
+            };
+        }
+        ctx.finish_request();
+        ends.push(ctx.reply.mark());
+    }
+}
+
+/// Makes room for an op, and refuses it if the server began loading or following after it was admitted.
+/// All pieces of a request see the same gates here, because those change between tickets.
+#[inline(never)]
+fn guard(ctx: &mut Ctx<'_>, op: &Op, args: Args<'_>, flags: Flags) -> bool {
+    let refusal: Option<Error> = match ctx.gates & (Gates::READ_ONLY | Gates::LOADING) {
+        gates if gates.is_empty() => None,
+        gates => ctx.shared.admit(gates, ctx.config(), flags - Flags::DENYOOM).err(),
+    };
+    if let Some(error) = &refusal {
+        ctx.fail(error);
+    } else if flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE) {
+        ctx.make_room(usize::from(op.shard), args.map(<[u8]>::len).sum());
+        // Evictions are announced before the command, and are not part of it.
+        ctx.finish_request();
+    }
+    refusal.is_none()
+}
+
+#[inline(never)]
+fn run_with_extra(ctx: &mut Ctx<'_>, op: &Op, args: Args<'_>, extra: &mut Extra, guarded: bool) {
+    if let Some(task) = extra.task.take() {
+        ctx.keys.scope.touches = true;
+        (task.run)(ctx);
+        ctx.place = Place::Top;
+        return ctx.reply.bytes.clear();
+    }
+    let flags = extra.transaction.as_ref().map_or(op.command.flags, |transaction| transaction.flags());
+    if !guarded || guard(ctx, op, args, flags) {
+        (ctx.session, ctx.transaction) = (extra.session.take(), extra.transaction.take());
+        ctx.call(op.command, args);
+        (extra.session, extra.blocked) = (ctx.session.take(), ctx.blocked.take());
+    } else if let Some(watch) = extra.transaction.take().and_then(|transaction| transaction.watch) {
+        watch.cancel(ctx.shared);
+    }
+    if let Some(session) = &extra.session {
+        session.publish();
+    }
+}

@@ -1,0 +1,109 @@
+//! What joins the cores: the ticket counter, the horizon, and a queue for each pair.
+//!
+//! ```text
+//! sender:    t = take_ticket(); push the parts; publish(t)
+//! receiver:  h = horizon(); drain the queues; run the parts below h
+//! ```
+//!
+//! The horizon is the lowest ticket that is not published. Senders move it, so a receiver reads one word
+//! however many cores there are, and a doorbell tells it which queues to look at.
+
+use super::exchange::{MAX_BATCHES, Message};
+use super::spsc::{self, Consumer, Producer};
+use crate::commands::runtime::Clock;
+use crate::store::MAX_SHARDS;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+#[derive(Default)]
+#[repr(align(128))]
+struct Padded<T>(T);
+
+pub struct Fabric {
+    next: Padded<AtomicU64>,
+    horizon: Padded<AtomicU64>,
+    /// A ring with `t + 1` at place `t` once ticket `t` is published. No batch finishes above the horizon,
+    /// so the batches that may be in flight bound its size.
+    published: Box<[AtomicU64]>,
+    /// For each core, a bit for each core that has pushed to it.
+    doorbells: Box<[Padded<[AtomicU64; MAX_SHARDS / 64]>]>,
+}
+
+/// One core's ends of the queues, by the other core's number.
+pub struct Ports {
+    fabric: Arc<Fabric>,
+    id: usize,
+    outboxes: Vec<Producer<Message>>,
+    inboxes: Vec<Consumer<Message>>,
+}
+
+impl Fabric {
+    pub(super) fn connect(cores: usize) -> Vec<Ports> {
+        let fabric = Arc::new(Self {
+            next: Padded::default(),
+            horizon: Padded::default(),
+            published: (0..(cores * MAX_BATCHES).next_power_of_two()).map(|_| AtomicU64::new(0)).collect(),
+            doorbells: (0..cores).map(|_| Padded::default()).collect(),
+        });
+        let ports = |id| Ports { fabric: fabric.clone(), id, outboxes: Vec::new(), inboxes: Vec::new() };
+        let mut all: Vec<Ports> = (0..cores).map(ports).collect();
+        for from in 0..cores {
+            for to in 0..cores {
+                let (producer, consumer) = spsc::channel();
+                all[from].outboxes.push(producer);
+                all[to].inboxes.push(consumer);
+            }
+        }
+        all
+    }
+
+    fn place(&self, ticket: u64) -> &AtomicU64 {
+        &self.published[ticket as usize & (self.published.len() - 1)]
+    }
+}
+
+impl Ports {
+    /// A ticket and its time. The clock is read between seeing the counter and moving it, so time never
+    /// runs backwards along tickets unless the clock itself does.
+    pub fn take_ticket(&self, clock: &dyn Clock) -> (u64, i64) {
+        let next = &self.fabric.next.0;
+        loop {
+            let ticket = next.load(SeqCst);
+            let now_ms = clock.unix_ms();
+            if next.compare_exchange(ticket, ticket + 1, SeqCst, SeqCst).is_ok() {
+                return (ticket, now_ms);
+            }
+        }
+    }
+
+    /// Says that all of a ticket's parts have been pushed.
+    pub fn publish(&self, ticket: u64) {
+        let fabric = &*self.fabric;
+        fabric.place(ticket).store(ticket + 1, SeqCst);
+        let advance = |horizon| (fabric.place(horizon).load(SeqCst) == horizon + 1).then_some(horizon + 1);
+        while fabric.horizon.0.fetch_update(SeqCst, SeqCst, advance).is_ok() {}
+    }
+
+    #[inline]
+    pub fn horizon(&self) -> u64 {
+        self.fabric.horizon.0.load(SeqCst)
+    }
+
+    pub fn push(&mut self, to: usize, message: Message) {
+        self.outboxes[to].push(message);
+        self.fabric.doorbells[to].0[self.id / 64].fetch_or(1 << (self.id % 64), SeqCst);
+    }
+
+    #[inline]
+    pub fn drain(&mut self, into: &mut Vec<Message>) {
+        let words = self.fabric.doorbells[self.id].0.iter().zip(self.inboxes.chunks_mut(64));
+        for (word, inboxes) in words.filter(|(word, _)| word.load(SeqCst) != 0) {
+            let mut senders = word.swap(0, SeqCst);
+            while senders != 0 {
+                let inbox = &mut inboxes[senders.trailing_zeros() as usize];
+                into.extend(std::iter::from_fn(|| inbox.pop()));
+                senders &= senders - 1;
+            }
+        }
+    }
+}

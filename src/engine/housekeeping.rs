@@ -1,0 +1,178 @@
+//! What a core does because time has passed, and how long it may sleep.
+
+use super::Core;
+use super::buffers::Buffers;
+use super::connection::State;
+use crate::commands::runtime::{ClientClass, Task};
+use crate::commands::{Ctx, Gates};
+use crate::store::memory::{self, janitor};
+use crate::store::{Expiry, NEVER, ShardSet};
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+const SWEEP_MS: i64 = 500;
+/// With a deadline ahead a core looks at the clock this often, in case it is stepped forward.
+const MAX_SLEEP_US: i64 = 1_000_000;
+const COLLECT_BYTES: usize = 2 << 20;
+
+pub enum Rest {
+    /// There is more to do.
+    No,
+    /// Another core is in the middle of sending a ticket, and may need this CPU to finish.
+    Yield,
+    /// Until woken, or for this long.
+    Sleep(Option<Duration>),
+}
+
+#[derive(Default)]
+pub struct Timers {
+    /// When blocked commands time out, with their connections' slots.
+    pub timeouts: BTreeSet<(Instant, u32)>,
+    /// The gates under which connections were delayed.
+    delayed_under: Option<Gates>,
+    last_sweep_ms: i64,
+    batches_at_sweep: u64,
+    /// Sweeps to go before an idle core stops waking for them.
+    sweeps_left: u8,
+    used_at_most: usize,
+}
+
+impl Core {
+    pub(super) fn delay(&mut self, slot: u32, gates: Gates) {
+        let address = self.connections.get(slot).client.address;
+        self.connections.delayed.push(address);
+        // Connections that were delayed under different gates are all tried again in the next turn.
+        let mixed = self.timers.delayed_under.is_some_and(|earlier| earlier != gates);
+        self.timers.delayed_under = Some(if mixed { Gates::all() } else { gates });
+    }
+
+    pub(super) fn run_timers(&mut self) {
+        let gates = self.shared.gates.get();
+        if gates.intersects(Gates::PAUSED)
+            && self.id == 0
+            && !self.exchange.upkeep_in_flight
+            && self.pause_left_ms() <= 0
+        {
+            self.submit_upkeep(Task::new(self.shared.placement.all(), end_pause));
+        }
+        if self.timers.delayed_under.take_if(|under| *under != gates).is_some() {
+            for address in std::mem::take(&mut self.connections.delayed) {
+                if self.connections.find(address).is_some() {
+                    self.connections.mark_ready(address.slot);
+                }
+            }
+        }
+        while let Some(&(deadline, slot)) = self.timers.timeouts.first()
+            && deadline <= Instant::now()
+        {
+            self.timers.timeouts.pop_first();
+            if self.connections.get(slot).blocked.as_ref().is_some_and(|(blocked, _)| blocked.waiter.claim()) {
+                self.wake(slot, None);
+            }
+        }
+        if self.needs_upkeep(gates) {
+            let shard = self.id;
+            self.submit_upkeep(Task::new(ShardSet::of(shard), move |ctx| ctx.upkeep(shard)));
+        }
+        if self.now_ms.abs_diff(self.timers.last_sweep_ms) >= SWEEP_MS as u64 {
+            self.sweep();
+        }
+    }
+
+    fn submit_upkeep(&mut self, task: Task) {
+        if self.exchange.has_room_for_tasks() {
+            self.submit_task(task, true);
+            // Parsing comes next, and would keep every shard waiting for this ticket.
+            while self.send_one() {}
+        }
+    }
+
+    fn pause_left_ms(&self) -> i64 {
+        self.shared.gates.pause_end_ms.load(SeqCst).saturating_sub(self.now_ms)
+    }
+
+    fn needs_upkeep(&self, gates: Gates) -> bool {
+        let Some(shard) = self.exchange.home.as_deref().filter(|_| !self.exchange.upkeep_in_flight) else {
+            return false;
+        };
+        let removes =
+            || shard.side.due_ms <= self.now_ms as u64 || self.shared.pressure.calls_on(self.id, self.config());
+        shard.wants_compaction() || gates.expiry() == Expiry::Remove && removes()
+    }
+
+    /// Closes idle connections and gives spare memory back.
+    fn sweep(&mut self) {
+        let (timers, batches) = (&mut self.timers, self.shared.stats[self.id].batches.get());
+        timers.last_sweep_ms = self.now_ms;
+        if std::mem::replace(&mut timers.batches_at_sweep, batches) == batches {
+            self.buffers = Buffers::default();
+            self.exchange.drop_spares();
+        }
+        let used = memory::used();
+        timers.used_at_most = timers.used_at_most.max(used);
+        if janitor::pending() == 0 {
+            timers.sweeps_left = timers.sweeps_left.saturating_sub(1);
+        }
+        if timers.sweeps_left == 1 || timers.used_at_most - used > COLLECT_BYTES.max(used / 16) {
+            timers.used_at_most = used;
+            memory::collect();
+        }
+        let timeout_ms = self.config().timeout * 1000;
+        for slot in (0..self.connections.slots.len()).take_while(|_| timeout_ms > 0) {
+            let Some(connection) = self.connections.slots[slot].as_deref() else { continue };
+            let listens = connection.client.class() != ClientClass::Normal
+                || connection.session.as_ref().is_some_and(|session| session.is_monitor);
+            let waits = connection.stalled || connection.in_flight() || !connection.starved;
+            let idle_ms = (self.now_ms as u64).saturating_sub(connection.client.last_active_ms.get());
+            if idle_ms > timeout_ms && !listens && !waits && connection.state < State::Released {
+                self.abort(slot as u32);
+            }
+        }
+    }
+
+    /// Has the core sweep for a while longer, since it has just worked.
+    #[inline]
+    pub(super) fn keep_sweeping(&mut self) {
+        self.timers.sweeps_left = 4;
+    }
+
+    pub fn rest(&self) -> Rest {
+        let gates = self.shared.gates.get();
+        let has_room = self.exchange.has_room_for_tasks();
+        if self.exchange.has_jobs()
+            || self.can_plan()
+            || has_room && (!self.exchange.tasks.is_empty() || self.needs_upkeep(gates))
+        {
+            return Rest::No;
+        }
+        if self.exchange.awaits_horizon() {
+            return Rest::Yield;
+        }
+        let home = self.exchange.home.as_deref().filter(|_| !self.exchange.upkeep_in_flight && has_room);
+        let due_ms =
+            home.map(|shard| shard.side.due_ms).filter(|&due| due != NEVER && gates.expiry() == Expiry::Remove);
+        let sweeps = self.timers.sweeps_left > 0 || self.config().timeout > 0;
+        let wall_ms = [
+            due_ms.map(|due_ms| due_ms.min(i64::MAX as u64) as i64),
+            sweeps.then_some(self.timers.last_sweep_ms + SWEEP_MS),
+            (gates.intersects(Gates::PAUSED) && self.id == 0)
+                .then(|| self.now_ms.saturating_add(self.pause_left_ms().max(1))),
+        ];
+        let by_wall = wall_ms.into_iter().flatten().min().map(|at_ms| {
+            let left_us = at_ms.saturating_mul(1000) - self.shared.clock.unix_us();
+            Duration::from_micros(left_us.clamp(0, MAX_SLEEP_US) as u64)
+        });
+        let by_timeout = self.timers.timeouts.first().map(|(at, _)| at.saturating_duration_since(Instant::now()));
+        match by_wall.into_iter().chain(by_timeout).min() {
+            Some(Duration::ZERO) => Rest::No,
+            limit => Rest::Sleep(limit),
+        }
+    }
+}
+
+fn end_pause(ctx: &mut Ctx<'_>) {
+    if ctx.shared.gates.pause_end_ms.load(SeqCst) <= ctx.now_ms() {
+        ctx.shared.set_gates(Gates::PAUSED, false);
+    }
+}

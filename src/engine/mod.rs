@@ -1,0 +1,118 @@
+//! A core's turn, as a state machine over buffers. It does no I/O and never waits.
+//!
+//! ```text
+//! plan      parse ready connections into a batch, and route each request
+//! exchange  take one ticket; send each shard its part, or ask for a loan; keep ticket order
+//! execute   run a part that is due, with its shards
+//! deliver   weave replies back into request order
+//! ```
+//!
+//! The outcome equals running all batches one after another, in ticket order.
+
+mod batch;
+mod buffers;
+mod connection;
+mod deliver;
+mod exchange;
+mod execute;
+mod fabric;
+mod housekeeping;
+mod plan;
+mod route;
+#[cfg(test)]
+mod simulation;
+mod spsc;
+
+pub use execute::{Executor, Job};
+pub use fabric::Fabric;
+pub use housekeeping::Rest;
+
+use crate::commands::Shared;
+use crate::commands::runtime::{CoreStats, Workspace};
+use buffers::Buffers;
+use connection::Connections;
+use exchange::Exchange;
+use housekeeping::Timers;
+use std::sync::Arc;
+
+/// What the driver has to do for a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// Call `take_output`.
+    Output,
+    PauseInput,
+    ResumeInput,
+    /// Send what is left, close, and call `release`.
+    Finish,
+    /// Close now, and call `release`.
+    Abort,
+}
+
+pub struct Core {
+    id: usize,
+    shared: Arc<Shared>,
+    /// For the commands that run while they are parsed.
+    workspace: Workspace,
+    connections: Connections,
+    exchange: Exchange,
+    timers: Timers,
+    pub buffers: Buffers,
+    /// For the driver, each with its connection's slot.
+    pub events: Vec<(u32, Event)>,
+    /// When this turn began, in Unix milliseconds.
+    now_ms: i64,
+}
+
+impl Core {
+    /// One core for each shard of `shared`.
+    pub fn all(shared: &Arc<Shared>) -> Vec<Self> {
+        let cores = Fabric::connect(shared.placement.shards).into_iter().enumerate();
+        let core = |(id, ports)| Self {
+            id,
+            shared: shared.clone(),
+            workspace: Workspace::new(shared.clone(), id),
+            connections: Connections::default(),
+            exchange: Exchange::new(shared, id, ports),
+            timers: Timers::default(),
+            buffers: Buffers::default(),
+            events: Vec::new(),
+            now_ms: shared.clock.unix_ms(),
+        };
+        cores.map(core).collect()
+    }
+
+    pub fn id(&self) -> usize {
+        self.id
+    }
+
+    pub fn shared(&self) -> &Arc<Shared> {
+        &self.shared
+    }
+
+    pub fn stats(&self) -> &CoreStats {
+        &self.shared.stats[self.id]
+    }
+
+    pub fn config(&self) -> &crate::config::Config {
+        self.workspace.config()
+    }
+
+    /// Takes in what other cores have sent, and sends off one batch of new requests. The driver then runs
+    /// `next_job` until there is none, and calls `deliver`.
+    pub fn turn(&mut self) {
+        self.prepare();
+        while self.send_one() {}
+        self.receive();
+    }
+
+    /// The part of a turn that ends with tickets taken and nothing sent yet.
+    fn prepare(&mut self) {
+        self.shared.post.begin_turn(self.id);
+        self.workspace.refresh_config();
+        self.now_ms = self.shared.clock.unix_ms();
+        self.receive();
+        self.run_timers();
+        self.plan();
+        self.submit_tasks();
+    }
+}

@@ -1,0 +1,132 @@
+//! Opens the listening sockets. None is shared with another process.
+
+use crate::commands::Service;
+use crate::config::Config;
+use socket2::{Domain, SockAddr, Socket, Type};
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+pub struct Listener {
+    pub socket: Socket,
+    name: String,
+}
+
+pub struct Listeners {
+    pub all: Vec<Listener>,
+    socket_file: Option<PathBuf>,
+}
+
+struct SocketFile(Option<PathBuf>);
+
+impl Service for SocketFile {
+    fn stopping(&self) {
+        if let Some(Err(error)) = self.0.as_ref().map(std::fs::remove_file) {
+            log::warn!("Cannot remove the Unix socket: {error}");
+        }
+    }
+}
+
+impl Listeners {
+    /// Tidies up at exit.
+    pub fn service(&self) -> Arc<dyn Service> {
+        Arc::new(SocketFile(self.socket_file.clone()))
+    }
+}
+
+impl std::fmt::Display for Listeners {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(&self.all.iter().map(|listener| &*listener.name).collect::<Vec<_>>().join(", "))
+    }
+}
+
+pub fn bind_all(config: &Config) -> Result<Listeners, String> {
+    let mut all = bind_port(config, config.port)?;
+    let socket_file = (!config.unixsocket.is_empty()).then(|| config.dir.join(&config.unixsocket));
+    if socket_file.is_some() {
+        let name = config.unixsocket.clone();
+        let socket = bind_unix(config).map_err(|error| format!("cannot listen on {name}: {error}"))?;
+        all.push(Listener { socket, name });
+    }
+    if all.is_empty() {
+        return Err("nothing to listen on: set port and bind, or unixsocket".into());
+    }
+    Ok(Listeners { all, socket_file })
+}
+
+/// Listens on `port` of every `bind` address; port 0 means not at all.
+pub fn bind_port(config: &Config, port: u16) -> Result<Vec<Listener>, String> {
+    let mut listeners = Vec::new();
+    for entry in config.bind.iter().filter(|_| port != 0) {
+        let (optional, host) = entry.strip_prefix('-').map_or((false, &**entry), |host| (true, host));
+        match bind_tcp(host, port, config.tcp_backlog) {
+            Ok(listener) => listeners.push(listener),
+            Err(error) if optional && is_absent(&error) => log::debug!("Not listening on {host}: {error}"),
+            Err(error) => return Err(format!("cannot listen on {host}:{port}: {error}")),
+        }
+    }
+    Ok(listeners)
+}
+
+/// Whether the machine lacks the address or its whole family.
+fn is_absent(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT | libc::EPROTONOSUPPORT))
+}
+
+fn bind_tcp(host: &str, port: u16, backlog: u32) -> io::Result<Listener> {
+    let host = match host {
+        "*" => "0.0.0.0",
+        "::*" => "::",
+        host => host,
+    };
+    let address: SocketAddr = (host, port).to_socket_addrs()?.next().ok_or(ErrorKind::AddrNotAvailable)?;
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.bind(&address.into())?;
+    socket.listen(backlog as i32)?;
+    Ok(Listener { socket, name: address.to_string() })
+}
+
+fn bind_unix(config: &Config) -> io::Result<Socket> {
+    let path = &config.unixsocket;
+    // Only a socket that nobody answers on is replaced.
+    if std::fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket())
+        && UnixStream::connect(path).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
+    {
+        std::fs::remove_file(path)?;
+    }
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    socket.bind(&SockAddr::unix(path)?)?;
+    if config.unixsocketperm != 0 {
+        std::fs::set_permissions(path, std::fs::Permissions::from_mode(config.unixsocketperm))?;
+    }
+    socket.listen(config.tcp_backlog as i32)?;
+    Ok(socket)
+}
+
+/// Takes all the descriptors that the hard limit allows, and lowers `maxclients` where that is too few.
+pub fn raise_descriptor_limit(config: &mut Config) {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: both calls get a valid `rlimit`.
+    unsafe {
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) != 0 {
+            return;
+        }
+        if libc::setrlimit(libc::RLIMIT_NOFILE, &libc::rlimit { rlim_cur: limit.rlim_max, ..limit }) == 0 {
+            limit.rlim_cur = limit.rlim_max;
+        }
+    }
+    // Files, listeners, and each core's rings and eventfds.
+    let reserved = 32 + 8 * config.shards;
+    let room = usize::try_from(limit.rlim_cur).unwrap_or(usize::MAX).saturating_sub(reserved).max(1);
+    if room < config.maxclients {
+        log::warn!("maxclients is lowered to {room}, since the process may open only {} descriptors", limit.rlim_cur);
+        config.maxclients = room;
+    }
+}

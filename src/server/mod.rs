@@ -1,0 +1,77 @@
+//! Start-up: settings, listening sockets, cores and services, in that order.
+
+mod accept;
+mod cores;
+mod listen;
+mod logging;
+mod process;
+
+use crate::commands::runtime::SystemClock;
+use crate::commands::{self, Service, Shared, Table};
+use crate::config::{self, Startup};
+use crate::store::{Placement, memory};
+use parking_lot::Mutex;
+use process::Process;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+/// Runs the server with the process's arguments. It returns only where the server does not start.
+pub fn main() -> ExitCode {
+    match config::from_command_line().and_then(start) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(message) => {
+            if !log::log_enabled!(log::Level::Error) {
+                eprintln!("mayfly: {message}");
+            }
+            log::error!("{message}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn command_table() -> Table {
+    Table::new(commands::FAMILIES.iter().copied())
+}
+
+/// Ends the process's ties when the server exits.
+struct Ties(Mutex<Option<Process>>);
+
+impl Service for Ties {
+    fn stopping(&self) {
+        self.0.lock().take();
+    }
+}
+
+fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), String> {
+    if check_only {
+        notes.iter().for_each(|note| println!("{note}"));
+        println!("Configuration OK");
+        return Ok(());
+    }
+    std::env::set_current_dir(&config.dir)
+        .map_err(|error| format!("cannot enter {}: {error}", config.dir.display()))?;
+    logging::init(&config)?;
+    std::panic::set_hook(Box::new(|panic| log::error!("Mayfly has hit a bug and stops: {panic}")));
+    notes.iter().for_each(|note| log::info!("{note}"));
+    let mut process = Process::start(&config)?;
+    config.shards = cores::shard_count(config.shards);
+    listen::raise_descriptor_limit(&mut config);
+    let listeners = listen::bind_all(&config)?;
+    process.listening(&config);
+
+    let seed = getrandom::u64().map_err(|error| format!("cannot get random bytes: {error}"))?;
+    let placement = Placement { seed, shards: config.shards };
+    memory::janitor::start();
+    let shared = Shared::new(config, command_table(), placement, Box::new(SystemClock));
+    shared.add_service(listeners.service());
+    let cores = cores::start(&shared)?;
+    memory::count_baseline();
+    log::info!("Mayfly {} with {} shards on {}", env!("CARGO_PKG_VERSION"), placement.shards, cores.driver.name());
+    let places = listeners.to_string();
+    let acceptor = accept::start(shared.clone(), listeners, cores.arrivals);
+
+    log::info!("Ready to accept connections on {places}");
+    process.ready();
+    shared.add_service(Arc::new(Ties(Mutex::new(Some(process)))));
+    acceptor.join().map_err(|_| "the listening thread failed".into())
+}
