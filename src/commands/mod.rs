@@ -4,14 +4,20 @@
 //! `?`, which discards what it has written. It knows nothing of sockets, threads or shards.
 
 pub mod acl;
+mod collection;
 mod connection;
 mod delete;
 mod expiry;
+mod hash;
+mod list;
 mod pubsub;
 pub mod runtime;
+mod set;
+mod sort;
 mod string;
 mod table;
 pub mod transaction;
+mod zset;
 
 pub use runtime::{Caller, Ctx, Gates, Place, Service, Session, Shared};
 pub use table::{Categories, Command, Find, Flags, Group, KeyFlags, KeySpec, Merge, Route, Table};
@@ -22,6 +28,18 @@ pub const FAMILIES: &[&[Command]] = &[
     string::set::COMMANDS,
     string::get::COMMANDS,
     string::edit::COMMANDS,
+    list::ends::COMMANDS,
+    list::inside::COMMANDS,
+    list::moves::COMMANDS,
+    hash::read::COMMANDS,
+    hash::write::COMMANDS,
+    set::members::COMMANDS,
+    set::algebra::COMMANDS,
+    zset::members::COMMANDS,
+    zset::ends::COMMANDS,
+    zset::range::COMMANDS,
+    zset::algebra::COMMANDS,
+    sort::COMMANDS,
     expiry::COMMANDS,
     delete::COMMANDS,
     transaction::COMMANDS,

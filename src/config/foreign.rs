@@ -11,13 +11,7 @@ use super::words::Word;
 #[rustfmt::skip]
 pub const TUNING: &[(&str, &str)] = &[
     // Encodings of small values.
-    ("hash-max-listpack-entries", "512"), ("hash-max-listpack-value", "64"),
-    ("hash-max-ziplist-entries", "512"), ("hash-max-ziplist-value", "64"),
-    ("list-max-listpack-size", "-2"), ("list-max-ziplist-size", "-2"), ("list-compress-depth", "0"),
-    ("list-max-ziplist-entries", "512"), ("list-max-ziplist-value", "64"),
-    ("set-max-intset-entries", "512"), ("set-max-listpack-entries", "128"), ("set-max-listpack-value", "64"),
-    ("zset-max-listpack-entries", "128"), ("zset-max-listpack-value", "64"),
-    ("zset-max-ziplist-entries", "128"), ("zset-max-ziplist-value", "64"),
+    ("list-compress-depth", "0"), ("list-max-ziplist-entries", "512"), ("list-max-ziplist-value", "64"),
     ("hll-sparse-max-bytes", "3000"), ("stream-node-max-bytes", "4096"), ("stream-node-max-entries", "100"),
     // Background work and the allocator.
     ("hz", "10"), ("dynamic-hz", "yes"), ("activerehashing", "yes"), ("active-expire-effort", "1"),

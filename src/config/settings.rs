@@ -70,6 +70,29 @@ settings! {
         /// Idle minutes for which the LFU counter of a key loses one; 0 means never.
         "lfu-decay-time" => lfu_decay_time: u32 = "1", Int(0, INT_MAX), Live;
     }
+    "Packing of small collections" {
+        /// Most fields in a packed hash.
+        "hash-max-listpack-entries" | "hash-max-ziplist-entries"
+            => hash_max_listpack_entries: usize = "512", Int(0, LONG_MAX), Live;
+        /// Longest field or value in a packed hash.
+        "hash-max-listpack-value" | "hash-max-ziplist-value"
+            => hash_max_listpack_value: usize = "64", Size(0, LONG_MAX), Live;
+        /// Most elements in a packed list, or in one chunk of a longer one; -1 to -5 mean 4 to 64 KB.
+        "list-max-listpack-size" | "list-max-ziplist-size"
+            => list_max_listpack_size: i64 = "-2", Int(-INT_MAX - 1, INT_MAX), Live;
+        /// Most members in a packed set of integers.
+        "set-max-intset-entries" => set_max_intset_entries: usize = "512", Int(0, LONG_MAX), Live;
+        /// Most members in any other packed set.
+        "set-max-listpack-entries" => set_max_listpack_entries: usize = "128", Int(0, LONG_MAX), Live;
+        /// Longest member in a packed set.
+        "set-max-listpack-value" => set_max_listpack_value: usize = "64", Int(0, LONG_MAX), Live;
+        /// Most members in a packed sorted set.
+        "zset-max-listpack-entries" | "zset-max-ziplist-entries"
+            => zset_max_listpack_entries: usize = "128", Int(0, LONG_MAX), Live;
+        /// Longest member in a packed sorted set.
+        "zset-max-listpack-value" | "zset-max-ziplist-value"
+            => zset_max_listpack_value: usize = "64", Size(0, LONG_MAX), Live;
+    }
     "Expiry and events" {
         /// Default, longest and sliding TTL of keys with a prefix, in seconds. The longest prefix wins.
         "ttl-policy" => ttl_policy: Vec<TtlPolicy> = "", TtlPolicies, Live;

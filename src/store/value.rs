@@ -119,6 +119,7 @@ impl ValueRef<'_> {
 /// A value type other than a string. A key never holds an empty one.
 pub trait Collection: Default + 'static {
     const KIND: Kind;
+    fn len(&self) -> usize;
     fn is_empty(&self) -> bool;
     fn into_value(self) -> Value;
     fn from_ref(value: ValueRef<'_>) -> Option<&Self>;
@@ -129,6 +130,10 @@ macro_rules! collections {
     ($($name:ident),*) => {$(
         impl Collection for $name {
             const KIND: Kind = Kind::$name;
+
+            fn len(&self) -> usize {
+                $name::len(self)
+            }
 
             fn is_empty(&self) -> bool {
                 $name::is_empty(self)

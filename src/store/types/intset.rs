@@ -2,15 +2,6 @@
 
 use super::packed::Packed;
 
-/// The integer whose decimal form is exactly `text`: no sign but a minus, no padding.
-pub fn parse(text: &[u8]) -> Option<i64> {
-    match text {
-        b"0" => Some(0),
-        [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] if text.len() <= 20 => str::from_utf8(text).ok()?.parse().ok(),
-        _ => None,
-    }
-}
-
 /// Whether `set` holds integers. An empty one can.
 pub fn is_intset(set: &Packed) -> bool {
     set.tag() != 0 || set.count() == 0

@@ -1,5 +1,7 @@
 //! The sizes up to which a collection keeps its small form.
 
+use crate::config::Config;
+
 /// Every change to a small form may move all of it, so these bounds hold whatever the settings say.
 /// They also keep its count within 16 bits and its offsets within 32.
 const MAX_ENTRIES: usize = u16::MAX as usize;
@@ -30,6 +32,22 @@ impl Default for Limits {
             zset_max_listpack_entries: 128,
             zset_max_listpack_value: 64,
             list_max_listpack_size: -2,
+        }
+    }
+}
+
+impl From<&Config> for Limits {
+    #[inline]
+    fn from(config: &Config) -> Self {
+        Self {
+            hash_max_listpack_entries: config.hash_max_listpack_entries,
+            hash_max_listpack_value: config.hash_max_listpack_value,
+            set_max_intset_entries: config.set_max_intset_entries,
+            set_max_listpack_entries: config.set_max_listpack_entries,
+            set_max_listpack_value: config.set_max_listpack_value,
+            zset_max_listpack_entries: config.zset_max_listpack_entries,
+            zset_max_listpack_value: config.zset_max_listpack_value,
+            list_max_listpack_size: config.list_max_listpack_size,
         }
     }
 }

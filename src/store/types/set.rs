@@ -7,6 +7,7 @@ use super::intset::{self, is_intset};
 use super::limits::Limits;
 use super::packed::Packed;
 use super::table::{Keyed, Table};
+use crate::resp::parse_int;
 
 #[derive(Clone)]
 pub struct Set(Form);
@@ -43,6 +44,20 @@ impl Deref for Member<'_> {
             Self::Stored(bytes) => bytes,
             Self::Digits { len, text } => &text[..usize::from(*len)],
         }
+    }
+}
+
+impl PartialEq for Member<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for Member<'_> {}
+
+impl std::hash::Hash for Member<'_> {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        (**self).hash(state);
     }
 }
 
@@ -120,7 +135,7 @@ impl Set {
     pub fn insert(&mut self, member: &[u8], limits: Limits) -> bool {
         if let Form::Small(packed) = &mut self.0
             && is_intset(packed)
-            && let Some(value) = intset::parse(member)
+            && let Some(value) = parse_int(member)
         {
             let Err(index) = intset::search(packed, value) else { return false };
             if limits.intset().allows(packed.count() + 1, 0) {
@@ -202,5 +217,5 @@ impl Set {
 }
 
 fn find_integer(integers: &Packed, member: &[u8]) -> Option<usize> {
-    intset::search(integers, intset::parse(member)?).ok()
+    intset::search(integers, parse_int(member)?).ok()
 }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::chunk::{Chunk, entry_bytes};
 use super::either::Either;
 use super::limits::Limits;
+use super::list::End;
 use super::packed::same;
 use super::rank_tree::RankTree;
 use super::table::{Keyed, Table};
@@ -76,6 +77,14 @@ impl Default for ZSet {
 }
 
 impl ZSet {
+    pub fn of<'a>(members: impl Iterator<Item = (&'a [u8], f64)>, limits: Limits) -> Self {
+        let mut zset = Self::default();
+        for (member, score) in members {
+            zset.insert(member, score, limits);
+        }
+        zset
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         match &self.0 {
@@ -121,6 +130,13 @@ impl ZSet {
             Form::Small(chunk) => Either::Left(chunk.entries(chunk.span(ranks)).map(unpack)),
             Form::Large(indexed) => Either::Right(indexed.by_rank.range(ranks).map(Scored::parts)),
         }
+    }
+
+    /// The same, lowest first from the left or highest first from the right.
+    #[inline]
+    pub fn range_from(&self, end: End, ranks: Range<usize>) -> impl Iterator<Item = (&[u8], f64)> {
+        let mut members = self.range(ranks);
+        std::iter::from_fn(move || if end == End::Left { members.next() } else { members.next_back() })
     }
 
     pub fn score(&self, member: &[u8]) -> Option<f64> {
@@ -175,7 +191,8 @@ impl ZSet {
         // Scores are often times, which arrive in order: look from the highest down.
         let higher = chunk.iter().rev().take_while(|entry| precedes((member, score), unpack(entry)));
         let offset = chunk.bytes() - higher.map(|entry| entry_bytes(entry.len())).sum::<usize>();
-        chunk.insert(offset, &[&score.to_le_bytes(), member]);
+        // Adding zero turns -0 into 0, as a small sorted set does in Redis.
+        chunk.insert(offset, &[&(score + 0.0).to_le_bytes(), member]);
         found.map(|(_, _, old)| old)
     }
 

@@ -1,0 +1,8 @@
+//! Hash commands.
+
+pub mod read;
+pub mod write;
+
+use super::prelude::*;
+
+const HASH: Command = Command { group: Group::Hash, ..Command::ROW };

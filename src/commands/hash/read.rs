@@ -1,0 +1,139 @@
+//! Commands that read a hash.
+
+use super::HASH;
+use crate::commands::collection::{self, sample::sample, scan::scan};
+use crate::commands::prelude::*;
+use crate::store::Keyspace;
+use crate::store::types::Hash;
+
+const HGET: Command = Command {
+    name: "hget",
+    arity: 3,
+    flags: flags!(READONLY | FAST),
+    keys: keys![one(1): RO | ACCESS],
+    syntax: "key field",
+    summary: "Returns a field's value.",
+    run: hget,
+    ..HASH
+};
+
+const HGETALL: Command = Command {
+    name: "hgetall",
+    arity: 2,
+    flags: flags!(READONLY),
+    syntax: "key",
+    summary: "Returns every field with its value.",
+    run: hgetall,
+    ..HGET
+};
+
+pub const COMMANDS: &[Command] = &[
+    HGET,
+    Command {
+        name: "hmget",
+        arity: -3,
+        syntax: "key field [field ...]",
+        summary: "Returns the values of several fields.",
+        run: hmget,
+        ..HGET
+    },
+    Command {
+        name: "hexists",
+        keys: keys![one(1): RO],
+        summary: "Tells whether a hash has a field.",
+        run: hexists,
+        ..HGET
+    },
+    Command {
+        name: "hstrlen",
+        keys: keys![one(1): RO],
+        summary: "Returns the length of a field's value.",
+        run: hstrlen,
+        ..HGET
+    },
+    Command {
+        name: "hlen",
+        arity: 2,
+        keys: keys![one(1): RO],
+        syntax: "key",
+        summary: "Counts a hash's fields.",
+        run: collection::length::<Hash>,
+        ..HGET
+    },
+    HGETALL,
+    Command {
+        name: "hkeys",
+        summary: "Returns every field.",
+        run: |ctx, args| column(ctx, args, |(field, _)| field),
+        ..HGETALL
+    },
+    Command {
+        name: "hvals",
+        summary: "Returns every value.",
+        run: |ctx, args| column(ctx, args, |(_, value)| value),
+        ..HGETALL
+    },
+    Command {
+        name: "hrandfield",
+        arity: -2,
+        syntax: "key [count [WITHVALUES]]",
+        summary: "Returns fields at random; with a negative count they may repeat.",
+        run: sample::<Hash>,
+        ..HGETALL
+    },
+    Command {
+        name: "hscan",
+        arity: -3,
+        syntax: "key cursor [MATCH pattern] [COUNT count] [NOVALUES]",
+        summary: "Walks a hash a few fields at a time.",
+        run: scan::<Hash>,
+        ..HGETALL
+    },
+];
+
+/// The value that `key field` names.
+#[inline]
+fn value<'a>(keys: &'a mut Keyspace, args: Args<'a>) -> Result<Option<&'a [u8]>> {
+    Ok(keys.read(args.at(1)).into_ref::<Hash>()?.and_then(|hash| hash.get(&args[2])))
+}
+
+fn hget(ctx: &mut Ctx, args: Args) -> Result {
+    ctx.reply.bulk_or_null(value(ctx.keys, args)?);
+    Ok(())
+}
+
+fn hexists(ctx: &mut Ctx, args: Args) -> Result {
+    ctx.reply.flag(value(ctx.keys, args)?.is_some());
+    Ok(())
+}
+
+fn hstrlen(ctx: &mut Ctx, args: Args) -> Result {
+    ctx.reply.count(value(ctx.keys, args)?.map_or(0, <[u8]>::len));
+    Ok(())
+}
+
+fn hmget(ctx: &mut Ctx, args: Args) -> Result {
+    let hash = ctx.keys.read(&args[1]).into_ref::<Hash>()?;
+    ctx.reply.array(args.len() - 2);
+    args.from(2).for_each(|field| ctx.reply.bulk_or_null(hash.and_then(|hash| hash.get(field))));
+    Ok(())
+}
+
+fn hgetall(ctx: &mut Ctx, args: Args) -> Result {
+    let none = Hash::default();
+    let hash = ctx.keys.read(&args[1]).into_ref()?.unwrap_or(&none);
+    ctx.reply.map(hash.len());
+    for (field, value) in hash.iter() {
+        ctx.reply.bulk(field);
+        ctx.reply.bulk(value);
+    }
+    Ok(())
+}
+
+fn column(ctx: &mut Ctx, args: Args, pick: impl for<'a> Fn((&'a [u8], &'a [u8])) -> &'a [u8]) -> Result {
+    let none = Hash::default();
+    let hash = ctx.keys.read(&args[1]).into_ref()?.unwrap_or(&none);
+    ctx.reply.array(hash.len());
+    hash.iter().for_each(|pair| ctx.reply.bulk(pick(pair)));
+    Ok(())
+}

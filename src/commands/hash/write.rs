@@ -1,0 +1,158 @@
+//! Commands that change a hash.
+
+use super::HASH;
+use crate::commands::collection::{self, counted, limits};
+use crate::commands::prelude::*;
+use crate::resp::float::LongDouble;
+use crate::resp::parse_int;
+use crate::store::types::Hash;
+
+const HSET: Command = Command {
+    name: "hset",
+    arity: -4,
+    flags: flags!(WRITE | DENYOOM | FAST),
+    keys: keys![one(1): RW | UPDATE],
+    syntax: "key field value [field value ...]",
+    summary: "Sets fields and counts those that are new.",
+    run: hset,
+    ..HASH
+};
+
+const HINCRBY: Command = Command {
+    name: "hincrby",
+    arity: 4,
+    keys: keys![one(1): RW | ACCESS | UPDATE],
+    syntax: "key field increment",
+    summary: "Adds an integer to a field, which starts at 0.",
+    run: hincrby,
+    ..HSET
+};
+
+pub const COMMANDS: &[Command] = &[
+    HSET,
+    Command { name: "hmset", summary: "The old form of HSET, which replies OK.", run: hmset, ..HSET },
+    Command {
+        name: "hsetnx",
+        arity: 4,
+        keys: keys![one(1): RW | INSERT],
+        syntax: "key field value",
+        summary: "Sets a field unless it exists.",
+        run: hsetnx,
+        ..HSET
+    },
+    HINCRBY,
+    Command {
+        name: "hincrbyfloat",
+        summary: "Adds a floating-point number to a field, which starts at 0.",
+        run: hincrbyfloat,
+        ..HINCRBY
+    },
+    Command {
+        name: "hdel",
+        arity: -3,
+        flags: flags!(WRITE | FAST),
+        keys: keys![one(1): RW | DELETE],
+        syntax: "key field [field ...]",
+        summary: "Removes fields.",
+        run: collection::remove::<Hash>,
+        ..HASH
+    },
+    Command {
+        name: "hgetdel",
+        arity: -5,
+        flags: flags!(WRITE | FAST),
+        keys: keys![one(1): RW | ACCESS | DELETE],
+        syntax: "key FIELDS numfields field [field ...]",
+        summary: "Returns the values of fields and removes them.",
+        run: hgetdel,
+        ..HASH
+    },
+];
+
+/// Gives how many fields are new.
+#[inline]
+fn set_fields(ctx: &mut Ctx, args: Args, command: &str) -> Result<usize> {
+    if !args.len().is_multiple_of(2) {
+        return Err(Error::arity(command));
+    }
+    let limits = limits(ctx);
+    ctx.keys.write(&args[1]).upsert(|hash: &mut Hash| {
+        Ok((args.from(2).pairs().filter(|(field, value)| hash.insert(field, value, limits)).count(), Some("hset")))
+    })
+}
+
+fn hset(ctx: &mut Ctx, args: Args) -> Result {
+    let added = set_fields(ctx, args, "hset")?;
+    ctx.reply.count(added);
+    Ok(())
+}
+
+fn hmset(ctx: &mut Ctx, args: Args) -> Result {
+    set_fields(ctx, args, "hmset")?;
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn hsetnx(ctx: &mut Ctx, args: Args) -> Result {
+    let (field, limits) = (&args[2], limits(ctx));
+    let change = |hash: &mut Hash| {
+        counted(usize::from(hash.get(field).is_none() && hash.insert(field, &args[3], limits)), "hset")
+    };
+    ctx.reply.count(ctx.keys.write(&args[1]).upsert(change)?);
+    Ok(())
+}
+
+fn hincrby(ctx: &mut Ctx, args: Args) -> Result {
+    let (increment, limits) = (args.int(3)?, limits(ctx));
+    let sum = ctx.keys.write(&args[1]).upsert(|hash: &mut Hash| {
+        let old = hash.get(&args[2]).map_or(Some(0), parse_int);
+        let old = old.ok_or(Error::fixed("ERR hash value is not an integer"))?;
+        let sum = old.checked_add(increment).ok_or(Error::OVERFLOW)?;
+        hash.insert(&args[2], itoa::Buffer::new().format(sum).as_bytes(), limits);
+        Ok((sum, Some("hincrby")))
+    })?;
+    ctx.reply.int(sum);
+    Ok(())
+}
+
+fn hincrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
+    let (increment, limits) = (LongDouble::parse(&args[3]).ok_or(Error::NOT_FLOAT)?, limits(ctx));
+    if !increment.is_finite() {
+        return Err(Error::fixed("ERR value is NaN or Infinity"));
+    }
+    let sum = ctx.keys.write(&args[1]).upsert(|hash: &mut Hash| {
+        let old = hash.get(&args[2]).map_or(Some(LongDouble::ZERO), LongDouble::parse);
+        let old = old.ok_or(Error::fixed("ERR hash value is not a float"))?;
+        let sum =
+            old.checked_add(increment).ok_or(Error::fixed("ERR increment would produce NaN or Infinity"))?.format();
+        hash.insert(&args[2], &sum, limits);
+        Ok((sum, Some("hincrbyfloat")))
+    })?;
+    // Another machine may round differently.
+    ctx.keys.log_as([b"HSET", &args[1], &args[2], &sum]);
+    ctx.reply.bulk(sum);
+    Ok(())
+}
+
+fn hgetdel(ctx: &mut Ctx, args: Args) -> Result {
+    let fields = args.from(4);
+    if !args.is(2, "fields") {
+        return Err(Error::SYNTAX);
+    }
+    if args.int(3)? != fields.len() as i64 {
+        return Err(Error::fixed("ERR numfields should be greater than 0 and match the provided number of fields"));
+    }
+    ctx.reply.array(fields.len());
+    let removed = ctx.keys.write(&args[1]).upsert(|hash: &mut Hash| {
+        let taken = fields.filter(|field| {
+            ctx.reply.bulk_or_null(hash.get(field));
+            hash.remove(field)
+        });
+        counted(taken.count(), "hdel")
+    })?;
+    if removed > 0 {
+        // Redis 7 must be able to read the log.
+        ctx.keys.log_as([b"HDEL", &args[1]].into_iter().chain(fields));
+    }
+    Ok(())
+}

@@ -1,0 +1,8 @@
+//! Set commands.
+
+pub mod algebra;
+pub mod members;
+
+use super::prelude::*;
+
+const SET: Command = Command { group: Group::Set, ..Command::ROW };
