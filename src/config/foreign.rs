@@ -42,7 +42,7 @@ pub const TUNING: &[(&str, &str)] = &[
     ("rdb-del-sync-files", "no"), ("sanitize-dump-payload", "yes"), ("rdb-version-check", "strict"),
     ("aof-rewrite-incremental-fsync", "yes"), ("aof-use-rdb-preamble", "yes"), ("no-appendfsync-on-rewrite", "no"),
     ("repl-diskless-sync", "yes"), ("repl-diskless-sync-delay", "0"), ("repl-diskless-sync-max-replicas", "0"),
-    ("repl-diskless-load", "disabled"), ("repl-disable-tcp-nodelay", "no"), ("repl-backlog-ttl", "3600"),
+    ("repl-diskless-load", "disabled"), ("repl-disable-tcp-nodelay", "no"),
     ("repl-mptcp", "no"), ("dual-channel-replication-enabled", "no"), ("replica-lazy-flush", "yes"),
     ("slave-lazy-flush", "yes"), ("shutdown-timeout", "10"),
     ("tls-session-caching", "yes"), ("tls-session-cache-size", "20480"), ("tls-session-cache-timeout", "300"),

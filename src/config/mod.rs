@@ -13,6 +13,7 @@ mod file;
 mod foreign;
 mod kinds;
 mod persistence;
+mod replication;
 mod rewrite;
 mod runtime;
 mod settings;
@@ -26,6 +27,7 @@ mod tests;
 
 pub use command_line::{Startup, from_command_line};
 pub use persistence::{FsyncPolicy, ShutdownOptions};
+pub use replication::Endpoint;
 pub use rewrite::rewrite;
 pub use runtime::{SetError, is_secret};
 pub use settings::Config;

@@ -12,6 +12,7 @@ use std::path::PathBuf;
 
 use super::kinds::*;
 use super::persistence::*;
+use super::replication::{Endpoint, HostAndPort};
 use super::table::{Access, Setting, settings};
 use super::ttl_policy::{TtlPolicies, TtlPolicy};
 use super::values::*;
@@ -134,6 +135,39 @@ settings! {
         "auto-aof-rewrite-min-size" => auto_aof_rewrite_min_size: u64 = "64mb", Size(0, LONG_MAX), Live;
         /// Cut back a log whose tail is torn; `no` refuses to start instead.
         "aof-load-truncated" => aof_load_truncated: bool = "yes", YesNo, Live;
+    }
+    "Replication" {
+        /// The primary to follow. The REPLICAOF command changes it at run time.
+        "replicaof" | "slaveof" => replicaof: Option<Endpoint> = "", HostAndPort, Fixed;
+        /// User to log in to the primary as; empty means the default user.
+        "masteruser" | "primaryuser" => masteruser: Vec<u8> = "", Text("USER"), Live, secret;
+        /// Password to log in to the primary with.
+        "masterauth" | "primaryauth" => masterauth: Vec<u8> = "", Text("PASSWORD"), Live, secret;
+        /// Refuse writes from clients while following a primary.
+        "replica-read-only" | "slave-read-only" => replica_read_only: bool = "yes", YesNo, Live;
+        /// Answer reads while the link to the primary is down; `no` replies MASTERDOWN.
+        "replica-serve-stale-data" | "slave-serve-stale-data" => replica_serve_stale_data: bool = "yes", YesNo, Live;
+        /// Sentinel promotes the replica with the lowest number, but never one with 0.
+        "replica-priority" | "slave-priority" => replica_priority: u32 = "100", Int(0, INT_MAX), Live;
+        /// Let Sentinel tell its clients about this replica.
+        "replica-announced" => replica_announced: bool = "yes", YesNo, Live;
+        /// Address that the primary reports for this replica; empty means the one that it sees.
+        "replica-announce-ip" | "slave-announce-ip" => replica_announce_ip: String = "", Text("ADDRESS"), Live;
+        /// Port that the primary reports for this replica; 0 means the one that it listens on.
+        "replica-announce-port" | "slave-announce-port" => replica_announce_port: u16 = "0", Int(0, 65535), Live;
+        /// How much of the stream is kept for replicas that reconnect.
+        "repl-backlog-size" => repl_backlog_size: usize = "10mb", Size(1, LONG_MAX), Live;
+        /// Seconds without replicas after which a primary frees the backlog; 0 means never.
+        "repl-backlog-ttl" => repl_backlog_ttl: u64 = "3600", Int(0, INT_MAX), Live;
+        /// Seconds of silence after which either side drops the link.
+        "repl-timeout" => repl_timeout: u64 = "60", Int(1, INT_MAX), Live;
+        /// Seconds between a primary's signs of life to its replicas.
+        "repl-ping-replica-period" | "repl-ping-slave-period"
+            => repl_ping_replica_period: u64 = "10", Int(1, INT_MAX), Live;
+        /// Refuse writes while fewer replicas than this are within `min-replicas-max-lag`; 0 turns it off.
+        "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: usize = "0", Int(0, INT_MAX), Live;
+        /// Seconds since its last acknowledgement for which a replica counts; 0 turns the check off.
+        "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag: u64 = "10", Int(0, INT_MAX), Live;
     }
     "Security" {
         /// Accept only local clients while the default user has no password.
