@@ -19,6 +19,7 @@ mod commands;
 mod config;
 mod driver;
 mod engine;
+mod rdb;
 mod resp;
 mod server;
 mod store;

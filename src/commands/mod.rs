@@ -12,6 +12,7 @@ mod hash;
 mod list;
 mod pubsub;
 pub mod runtime;
+pub mod script;
 mod set;
 mod sort;
 mod string;
@@ -44,6 +45,8 @@ pub const FAMILIES: &[&[Command]] = &[
     delete::COMMANDS,
     transaction::COMMANDS,
     pubsub::COMMANDS,
+    script::eval::COMMANDS,
+    script::manage::COMMANDS,
     connection::COMMANDS,
 ];
 

@@ -103,6 +103,8 @@ settings! {
     "Scripts" {
         /// Milliseconds that a script runs before other clients get BUSY and may kill it; 0 means never.
         "busy-reply-threshold" | "lua-time-limit" => busy_reply_threshold: u64 = "5000", Int(0, LONG_MAX), Live;
+        /// The most memory that one Lua interpreter may use, and the largest reply of a script.
+        "lua-memory-limit" => lua_memory_limit: usize = "1gb", Size(1 << 20, 2 << 30), Live;
     }
     "Persistence" {
         /// Directory of the data files, and the base of other relative paths.

@@ -64,6 +64,7 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     memory::janitor::start();
     let shared = Shared::new(config, command_table(), placement, Box::new(SystemClock));
     shared.add_service(listeners.service());
+    shared.add_service(Arc::new(commands::script::Report));
     let cores = cores::start(&shared)?;
     memory::count_baseline();
     log::info!("Mayfly {} with {} shards on {}", env!("CARGO_PKG_VERSION"), placement.shards, cores.driver.name());

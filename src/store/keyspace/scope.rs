@@ -65,6 +65,8 @@ pub struct Scope {
     /// Keys that clients are blocked on and that may now serve them, each with its database.
     pub ready: Vec<(usize, Box<[u8]>)>,
     pub effects: Effects,
+    /// A script has asked that its commands stay out of the log. Expiries that they come upon do not.
+    pub unlogged: bool,
     pub(super) logging: bool,
     pub(super) policing: bool,
     pub(super) policed: Vec<Policed>,
@@ -89,6 +91,7 @@ impl Scope {
             events: Vec::new(),
             ready: Vec::new(),
             effects: Effects::default(),
+            unlogged: false,
             logging: false,
             policing: false,
             policed: Vec::new(),
@@ -177,9 +180,9 @@ impl Scope {
     }
 
     pub(super) fn commit_log(&mut self, request: Args<'_>) {
-        if std::mem::replace(&mut self.form, Form::Changes) == Form::Verbatim {
+        if std::mem::replace(&mut self.form, Form::Changes) == Form::Verbatim || self.unlogged {
             self.staged.clear();
-            if !request.is_empty() {
+            if !request.is_empty() && !self.unlogged {
                 self.effects.push(self.record(false), request);
             }
         } else if self.staged.len() > 0 {
