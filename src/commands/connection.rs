@@ -99,7 +99,8 @@ fn reset(ctx: &mut Ctx, _: Args) -> Result {
     let session = ctx.session()?;
     session.withdraw(shared);
     *session = Session::new(shared, client.clone());
-    client.details.lock().name.clear();
+    let mut details = client.details.lock();
+    (details.name, details.no_evict) = (Vec::new(), false);
     ctx.reply.status("RESET");
     Ok(())
 }

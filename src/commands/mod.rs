@@ -4,6 +4,7 @@
 //! `?`, which discards what it has written. It knows nothing of sockets, threads or shards.
 
 pub mod acl;
+pub mod client;
 mod collection;
 mod connection;
 mod delete;
@@ -48,6 +49,8 @@ pub const FAMILIES: &[&[Command]] = &[
     script::eval::COMMANDS,
     script::manage::COMMANDS,
     connection::COMMANDS,
+    client::own::COMMANDS,
+    client::others::COMMANDS,
 ];
 
 /// What a family's file needs.

@@ -169,6 +169,7 @@ impl Core {
         stats.reads.add(1);
         stats.input_bytes.add(bytes.len() as u64);
         let connection = self.connections.get(slot);
+        connection.client.received_bytes.add(bytes.len() as u64);
         if connection.state != State::Open {
             return;
         }

@@ -83,6 +83,7 @@ impl Core {
                 copied = connection.consumed + len;
             }
             connection.consumed += len;
+            connection.client.requests.add(1);
             if step != Step::Next || router.op_count() >= first_op + BATCH_OPS / 2 || offset + len >= BATCH_BYTES {
                 break if step == Step::Next && connection.consumed == connection.input.len() {
                     Step::Starved

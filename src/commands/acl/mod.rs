@@ -4,8 +4,15 @@ use super::{Caller, Command, Place, Shared};
 use crate::resp::{Args, Result};
 use std::sync::Arc;
 
-#[derive(Default)]
-pub struct User;
+pub struct User {
+    pub name: Box<[u8]>,
+}
+
+impl Default for User {
+    fn default() -> Self {
+        Self { name: b"default"[..].into() }
+    }
+}
 
 impl User {
     /// Whether the user may run everything, so that `authorize` can be skipped.
@@ -25,10 +32,19 @@ impl Users {
         self.default.clone()
     }
 
+    pub fn get(&self, name: &[u8]) -> Option<Arc<User>> {
+        (*self.default.name == *name).then(|| self.default_user())
+    }
+
     /// Whether a new connection is the default user without AUTH.
     pub fn is_open(&self) -> bool {
         true
     }
+}
+
+pub fn log_in(ctx: &mut super::Ctx, _command: &[u8], name: &[u8], _password: &[u8]) -> Result {
+    let error = crate::resp::Error::fixed("WRONGPASS invalid username-password pair or user is disabled.");
+    ctx.shared.users.get(name).map(drop).ok_or(error)
 }
 
 pub fn authorize(_: &Shared, _: &Caller, _: &Command, _: Args<'_>, _: Place) -> Result {

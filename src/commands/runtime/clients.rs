@@ -1,6 +1,7 @@
 //! What every core can see of every connection.
 
 use super::{Notice, Shared};
+use crate::commands::acl::User;
 use crate::resp::Protocol;
 use crate::store::counters::Counter;
 use crate::store::interest::{ClientAddress, Waiter};
@@ -32,12 +33,20 @@ pub enum ClientClass {
 #[derive(Clone, Default)]
 pub struct Details {
     pub name: Vec<u8>,
+    pub library_name: Vec<u8>,
+    pub library_version: Vec<u8>,
+    pub follows_redirects: bool,
+    pub no_evict: bool,
+    pub no_touch: bool,
+    /// Absent until the session first changes, and then it is the default user.
+    pub user: Option<Arc<User>>,
     pub db: usize,
     pub protocol: Protocol,
     /// Channels, patterns and shard channels.
     pub subscriptions: [usize; 3],
     /// The commands queued since MULTI.
     pub queued: Option<usize>,
+    pub queued_bytes: usize,
     pub watched_keys: usize,
     pub is_monitor: bool,
     pub waiter: Option<Arc<Waiter>>,
@@ -55,6 +64,8 @@ pub struct Client {
     pub output_bytes: Counter,
     /// All bytes that the kernel has taken.
     pub sent_bytes: Counter,
+    pub received_bytes: Counter,
+    pub requests: Counter,
     pub details: Mutex<Details>,
     class: AtomicU8,
 }
@@ -72,6 +83,8 @@ impl Client {
             input_bytes,
             output_bytes,
             sent_bytes,
+            received_bytes: Counter::default(),
+            requests: Counter::default(),
             details: Mutex::default(),
             class: AtomicU8::new(ClientClass::Normal as u8),
         }

@@ -68,10 +68,13 @@ impl Session {
             client.set_class(if self.is_subscribed() { ClientClass::PubSub } else { ClientClass::Normal });
         }
         let mut details = client.details.lock();
+        details.user = Some(self.caller.user.clone());
+        details.no_touch = !self.caller.touches;
         details.db = self.db;
         details.protocol = self.protocol;
         details.subscriptions = self.subscriptions.each_ref().map(HashSet::len);
         details.queued = self.transaction.as_ref().map(|transaction| transaction.len());
+        details.queued_bytes = self.transaction.as_ref().map_or(0, |transaction| transaction.byte_len());
         details.watched_keys = self.watch.as_ref().map_or(0, Watch::len);
         details.is_monitor = self.is_monitor;
     }

@@ -54,6 +54,11 @@ pub trait Service: Any + Send + Sync {
 
     fn client_closed(&self, _shared: &Shared, _client: &Client) {}
 
+    /// CLIENT KILL TYPE MASTER. Gives whether the service had such a link.
+    fn close_primary_link(&self) -> bool {
+        false
+    }
+
     /// The process is about to exit.
     fn stopping(&self) {}
 }

@@ -1,0 +1,19 @@
+//! HELLO and CLIENT: what a connection says about itself, and what an operator does to connections.
+
+mod describe;
+mod filter;
+pub mod others;
+pub mod own;
+
+pub use describe::describe;
+
+use super::prelude::*;
+
+/// What the subcommands have in common.
+const SUBCOMMAND: Command = Command {
+    arity: 2,
+    flags: flags!(NOSCRIPT | LOADING | STALE),
+    group: Group::Connection,
+    route: Route::Connection,
+    ..Command::ROW
+};
