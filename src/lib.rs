@@ -19,6 +19,8 @@ mod commands;
 mod config;
 mod driver;
 mod engine;
+#[cfg(test)]
+mod generated;
 mod rdb;
 mod resp;
 mod server;

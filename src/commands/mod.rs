@@ -4,6 +4,7 @@
 //! `?`, which discards what it has written. It knows nothing of sockets, threads or shards.
 
 pub mod acl;
+pub mod admin;
 pub mod client;
 mod collection;
 mod connection;
@@ -51,6 +52,12 @@ pub const FAMILIES: &[&[Command]] = &[
     connection::COMMANDS,
     client::own::COMMANDS,
     client::others::COMMANDS,
+    admin::command::COMMANDS,
+    admin::config::COMMANDS,
+    admin::info::COMMANDS,
+    admin::latency::COMMANDS,
+    admin::memory::COMMANDS,
+    admin::slowlog::COMMANDS,
 ];
 
 /// What a family's file needs.

@@ -23,6 +23,8 @@ mod values;
 pub mod words;
 
 #[cfg(test)]
+mod reference;
+#[cfg(test)]
 mod tests;
 
 pub use command_line::{Startup, from_command_line};

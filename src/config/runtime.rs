@@ -15,9 +15,10 @@ pub enum SetError<'a> {
     Refused { name: &'a [u8], reason: String },
 }
 
-/// Whether the value given for `name` must stay out of logs.
+/// Whether the value given for `name` must stay out of logs. An unknown name may be a misspelt `requirepass`.
 pub fn is_secret(name: &[u8]) -> bool {
-    Setting::find(name).map_or_else(|| name.to_ascii_lowercase().ends_with(b"-pass"), |setting| setting.secret)
+    Setting::find(name)
+        .map_or_else(|| !matches!(Foreign::find(name), Some(Foreign::Tuning { .. })), |setting| setting.secret)
 }
 
 impl Config {
@@ -35,10 +36,14 @@ impl Config {
     }
 
     /// A copy with all of `changes` made. `local` says that the client is on loopback or a Unix socket.
-    pub fn changed<'a>(&self, changes: &[(&'a [u8], &[u8])], local: bool) -> Result<Config, SetError<'a>> {
+    pub fn changed<'a>(
+        &self,
+        changes: impl Iterator<Item = (&'a [u8], &'a [u8])>,
+        local: bool,
+    ) -> Result<Config, SetError<'a>> {
         let mut config = self.clone();
         let mut seen = Vec::new();
-        for &(name, value) in changes {
+        for (name, value) in changes {
             let (canonical, outcome) = match (Setting::find(name), Foreign::find(name)) {
                 (Some(setting), _) => (setting.name(), config.change(setting, value, local)),
                 (None, Some(foreign)) => (foreign.name(), foreign.apply(&mut config, &[value.to_vec()])),

@@ -103,6 +103,7 @@ impl Core {
 
     /// Closes idle connections and gives spare memory back.
     fn sweep(&mut self) {
+        self.shared.stats[self.id].measure_rates(self.shared.started.elapsed());
         let (timers, batches) = (&mut self.timers, self.shared.stats[self.id].batches.get());
         timers.last_sweep_ms = self.now_ms;
         if std::mem::replace(&mut timers.batches_at_sweep, batches) == batches {

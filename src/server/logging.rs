@@ -6,26 +6,36 @@
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use log::{Level, Log, Metadata, Record};
 
 use crate::config::Config;
 
-struct Logger {
-    /// Standard output if none.
-    file: Option<PathBuf>,
-}
+/// Standard output while unset.
+static FILE: OnceLock<PathBuf> = OnceLock::new();
+
+struct Logger;
 
 /// Installs the process's logger. Fails if the log file cannot be written.
 pub fn init(config: &Config) -> Result<(), String> {
-    let file = (!config.logfile.is_empty()).then(|| config.dir.join(&config.logfile));
-    if let Some(path) = &file {
-        open(path).map_err(|error| format!("cannot open the log file {}: {error}", path.display()))?;
+    if !config.logfile.is_empty() {
+        let path = config.dir.join(&config.logfile);
+        open(&path).map_err(|error| format!("cannot open the log file {}: {error}", path.display()))?;
+        FILE.get_or_init(|| path);
     }
-    log::set_boxed_logger(Box::new(Logger { file })).map_err(|error| error.to_string())?;
+    log::set_logger(&Logger).map_err(|error| error.to_string())?;
     log::set_max_level(config.loglevel.filter());
     Ok(())
+}
+
+/// Says why the process ends, where whoever started it will see that, and in the log file if there is one.
+pub fn fatal(message: &str) {
+    let _ = writeln!(io::stderr(), "mayfly: {message}");
+    if FILE.get().is_some() {
+        log::error!("{message}");
+    }
 }
 
 fn open(path: &Path) -> io::Result<File> {
@@ -52,7 +62,7 @@ impl Log for Logger {
         let message = record.args().to_string().replace(char::is_control, " ");
         let line = format!("{}:M {} {mark} {message}\n", std::process::id(), timestamp());
         // A log that cannot be written has nowhere to say so, and is no reason to stop serving.
-        let _ = match &self.file {
+        let _ = match FILE.get() {
             Some(path) => open(path).and_then(|mut file| file.write_all(line.as_bytes())),
             None => io::stdout().write_all(line.as_bytes()),
         };

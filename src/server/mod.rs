@@ -4,6 +4,7 @@ mod accept;
 mod cores;
 mod listen;
 mod logging;
+mod metrics;
 mod process;
 
 use crate::commands::runtime::SystemClock;
@@ -20,10 +21,7 @@ pub fn main() -> ExitCode {
     match config::from_command_line().and_then(start) {
         Ok(()) => ExitCode::SUCCESS,
         Err(message) => {
-            if !log::log_enabled!(log::Level::Error) {
-                eprintln!("mayfly: {message}");
-            }
-            log::error!("{message}");
+            logging::fatal(&message);
             ExitCode::FAILURE
         }
     }
@@ -51,21 +49,23 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     std::env::set_current_dir(&config.dir)
         .map_err(|error| format!("cannot enter {}: {error}", config.dir.display()))?;
     logging::init(&config)?;
-    std::panic::set_hook(Box::new(|panic| log::error!("Mayfly has hit a bug and stops: {panic}")));
+    std::panic::set_hook(Box::new(|panic| logging::fatal(&format!("stopping because of a bug: {panic}"))));
     notes.iter().for_each(|note| log::info!("{note}"));
     let mut process = Process::start(&config)?;
-    config.shards = cores::shard_count(config.shards);
-    listen::raise_descriptor_limit(&mut config);
+    let shards = cores::shard_count(config.shards);
+    listen::raise_descriptor_limit(&mut config, shards);
     let listeners = listen::bind_all(&config)?;
+    let metrics_listeners = listen::bind_port(&config, config.metrics_port)?;
     process.listening(&config);
 
     let seed = getrandom::u64().map_err(|error| format!("cannot get random bytes: {error}"))?;
-    let placement = Placement { seed, shards: config.shards };
+    let placement = Placement { seed, shards };
     memory::janitor::start();
     let shared = Shared::new(config, command_table(), placement, Box::new(SystemClock));
     shared.add_service(listeners.service());
     shared.add_service(Arc::new(commands::script::Report));
     let cores = cores::start(&shared)?;
+    metrics::start(&shared, metrics_listeners).map_err(|error| format!("cannot serve metrics: {error}"))?;
     memory::count_baseline();
     log::info!("Mayfly {} with {} shards on {}", env!("CARGO_PKG_VERSION"), placement.shards, cores.driver.name());
     let places = listeners.to_string();
@@ -75,4 +75,9 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     process.ready();
     shared.add_service(Arc::new(Ties(Mutex::new(Some(process)))));
     acceptor.join().map_err(|_| "the listening thread failed".into())
+}
+
+#[test]
+fn the_command_reference_is_current() {
+    crate::generated::assert_current("docs/commands.md", &commands::admin::reference::page(&command_table()));
 }

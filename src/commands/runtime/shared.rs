@@ -7,6 +7,7 @@ use super::broker::Broker;
 use super::clients::Clients;
 use super::gates::GateState;
 use super::journal::Journal;
+use super::latency::LatencyMonitor;
 use super::post::Post;
 use super::pressure::Pressure;
 use super::slowlog::SlowLog;
@@ -44,6 +45,9 @@ pub trait Service: Any + Send + Sync {
     /// Appends `name:value\r\n` lines to the INFO section of this lower-case name. Every shard is held.
     fn info(&self, _ctx: &mut Ctx<'_>, _section: &str, _out: &mut String) {}
 
+    /// CONFIG RESETSTAT: sets its counters in INFO to zero.
+    fn reset_stats(&self) {}
+
     /// Refuses settings that CONFIG SET is about to apply. Nothing has changed yet.
     fn check_config(&self, _old: &Config, _new: &Config) -> Result<(), String> {
         Ok(())
@@ -76,6 +80,7 @@ pub struct Shared {
     pub journal: Journal,
     pub pressure: Pressure,
     pub slowlog: SlowLog,
+    pub latency: LatencyMonitor,
     /// By core.
     pub stats: Vec<CoreStats>,
     /// Whom tasks run as.
@@ -104,6 +109,7 @@ impl Shared {
             journal: Journal::default(),
             pressure: Pressure::new(placement.shards),
             slowlog: SlowLog::default(),
+            latency: LatencyMonitor::default(),
             config: Mutex::new(Arc::new(config)),
             config_version: AtomicU64::new(0),
             services: RwLock::default(),

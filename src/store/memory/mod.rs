@@ -15,6 +15,7 @@ const REPORT_STEP_BYTES: usize = 32 * 1024;
 
 static USED: AtomicIsize = AtomicIsize::new(0);
 static PEAK: AtomicIsize = AtomicIsize::new(0);
+static BASELINE: AtomicIsize = AtomicIsize::new(0);
 
 thread_local! {
     static UNREPORTED: Cell<isize> = const { Cell::new(0) };
@@ -59,6 +60,12 @@ pub fn resident() -> usize {
 pub fn count_baseline() {
     count(resident().saturating_sub(used()) as isize);
     report();
+    BASELINE.store(USED.load(Relaxed), Relaxed);
+}
+
+/// What was in use after start-up.
+pub fn baseline() -> usize {
+    BASELINE.load(Relaxed) as usize
 }
 
 /// Returns the calling thread's free heap pages to the system.

@@ -1,0 +1,141 @@
+//! The sections of INFO that say how things stand: the process, its clients, memory and keys.
+
+use super::fields;
+use crate::commands::admin::memory::{Account, human};
+use crate::commands::runtime::ClientClass;
+use crate::commands::{Ctx, Gates};
+use crate::config::Supervised;
+use crate::store::memory::{janitor, pool};
+use crate::store::{Db, Shard};
+use std::path::Path;
+use std::sync::LazyLock;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Keys of each shard and database whose TTLs go into `avg_ttl`.
+const TTL_SAMPLES: usize = 16;
+
+/// Sentinel tells a restart by it.
+static RUN_ID: LazyLock<String> = LazyLock::new(|| (0..40).map(|_| fastrand::digit(16)).collect());
+
+static SYSTEM: LazyLock<String> = LazyLock::new(|| {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    format!("Linux {} {}", release.trim(), std::env::consts::ARCH)
+});
+
+/// A path on one line.
+fn path(path: Option<&Path>) -> String {
+    path.map(|path| path.to_string_lossy().replace(char::is_control, " ")).unwrap_or_default()
+}
+
+pub fn server(ctx: &Ctx, out: &mut String) {
+    let (config, uptime) = (ctx.config(), ctx.shared.started.elapsed().as_secs());
+    let supervised = config.supervised != Supervised::No && std::env::var_os("NOTIFY_SOCKET").is_some();
+    fields!(out, {
+        // Clients choose features by this; it is also what Valkey reports.
+        "redis_version": "7.2.4",
+        "server_name": "mayfly",
+        "mayfly_version": env!("CARGO_PKG_VERSION"),
+        "redis_mode": "standalone",
+        "server_mode": "standalone",
+        "os": *SYSTEM,
+        "arch_bits": usize::BITS,
+        "process_id": std::process::id(),
+        "process_supervised": if supervised { "systemd" } else { "no" },
+        "run_id": *RUN_ID,
+        "tcp_port": config.port,
+        "server_time_usec": ctx.shared.clock.unix_us(),
+        "uptime_in_seconds": uptime,
+        "uptime_in_days": uptime / 86_400,
+        "executable": path(std::env::current_exe().ok().as_deref()),
+        "config_file": path(config.file.as_deref()),
+        "shards": ctx.shared.placement.shards,
+    });
+}
+
+pub fn clients(ctx: &Ctx, out: &mut String) {
+    let mut all = ctx.shared.clients.all();
+    all.retain(|client| client.class() != ClientClass::Replica);
+    let (paused, left_ms) = match ctx.shared.gates.pause_end_ms.load(Relaxed).saturating_sub(ctx.now_ms()).max(0) {
+        left_ms if ctx.gates.contains(Gates::ALL_PAUSED) => ("all", left_ms),
+        left_ms if ctx.gates.contains(Gates::WRITES_PAUSED) => ("write", left_ms),
+        _ => ("none", 0),
+    };
+    fields!(out, {
+        "connected_clients": all.len(),
+        "maxclients": ctx.config().maxclients,
+        "client_recent_max_input_buffer": all.iter().map(|client| client.input_bytes.get()).max().unwrap_or(0),
+        "client_recent_max_output_buffer": all.iter().map(|client| client.output_bytes.get()).max().unwrap_or(0),
+        "blocked_clients": all.iter().filter(|client| client.waiter().is_some()).count(),
+        "pubsub_clients": all.iter().filter(|client| client.class() == ClientClass::PubSub).count(),
+        "watching_clients": all.iter().filter(|client| client.details.lock().watched_keys > 0).count(),
+        "total_watched_keys": ctx.keys.shards().map(|shard| shard.side.watchers.len()).sum::<usize>(),
+        "total_blocking_keys": ctx.keys.shards().map(|shard| shard.side.waiters.len()).sum::<usize>(),
+        "paused_reason": if paused == "none" { "none" } else { "client_pause" },
+        "paused_actions": paused,
+        "paused_timeout_milliseconds": left_ms,
+    });
+}
+
+pub fn memory(ctx: &Ctx, out: &mut String) {
+    let (account, config) = (Account::take(ctx), ctx.config());
+    // SAFETY: `sysconf` only reads a system constant.
+    let system = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) }.max(0) as usize * pool::system_page_bytes();
+    let sizes = [
+        ("used_memory", account.used),
+        ("used_memory_rss", account.resident),
+        ("used_memory_peak", account.peak),
+        ("total_system_memory", system),
+        ("maxmemory", config.maxmemory),
+    ];
+    for (name, bytes) in sizes {
+        fields!(out, { name: bytes, (format_args!("{name}_human")): human(bytes) });
+    }
+    fields!(out, {
+        "maxmemory_policy": config.maxmemory_policy,
+        "used_memory_peak_perc": format_args!("{:.2}%", account.peak_percent()),
+        "used_memory_overhead": account.overhead(),
+        "used_memory_startup": account.startup,
+        "used_memory_dataset": account.dataset(),
+        "used_memory_dataset_perc": format_args!("{:.2}%", account.dataset_percent()),
+        "mem_fragmentation_ratio": format_args!("{:.2}", account.fragmentation()),
+        "mem_fragmentation_bytes": account.fragmentation_bytes(),
+        "mem_clients_slaves": account.replica_buffers,
+        "mem_clients_normal": account.client_buffers,
+        "mem_allocator": "mimalloc",
+        "lazyfree_pending_objects": janitor::pending(),
+        "lazyfreed_objects": janitor::freed(),
+    });
+}
+
+pub fn shards(ctx: &Ctx, out: &mut String) {
+    for Shard { id, dbs, .. } in ctx.keys.shards() {
+        let (sum, core) = (|measure: fn(&Db) -> usize| dbs.iter().map(measure).sum::<usize>(), &ctx.shared.stats[*id]);
+        let rates = core.rates(ctx.shared.started.elapsed());
+        fields!(out, {
+            (format_args!("shard{id}")): format_args!(
+                "keys={},expires={},memory={},connections={},commands={},ops_per_sec={:.0},load={:.2},busy_usec={}",
+                sum(Db::len),
+                sum(Db::volatile),
+                sum(|db| db.bytes().0 + db.bytes().1),
+                ctx.shared.clients.per_core[*id].load(Relaxed),
+                core.calls(),
+                rates.commands,
+                rates.load,
+                core.busy_us(ctx.shared.started.elapsed()),
+            ),
+        });
+    }
+}
+
+pub fn keyspace(ctx: &Ctx, out: &mut String) {
+    for index in (0..ctx.keys.databases()).filter(|&index| ctx.keys.len(index) > 0) {
+        let (mut expires, mut ttls_ms) = (0, Vec::new());
+        for db in ctx.keys.shards().map(|shard| &shard.dbs[index]).filter(|db| db.volatile() > 0) {
+            expires += db.volatile();
+            db.sample(TTL_SAMPLES, |handle| ttls_ms.extend(db.deadline(handle).map(|at| (at - ctx.now_ms()).max(0))));
+        }
+        let average = ttls_ms.iter().copied().map(i128::from).sum::<i128>() / ttls_ms.len().max(1) as i128;
+        let keys = ctx.keys.len(index);
+        fields!(out, { (format_args!("db{index}")): format_args!("keys={keys},expires={expires},avg_ttl={average}") });
+    }
+}

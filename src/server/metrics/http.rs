@@ -1,0 +1,73 @@
+//! Just enough HTTP for scrapers and health checks: one GET or HEAD per connection.
+//!
+//! A request is bounded in size and time, and the number of threads is fixed, so a peer can hold up nothing but
+//! other requests on this port.
+
+use std::io::{self, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::time::{Duration, Instant};
+
+const MAX_HEAD_BYTES: usize = 16 << 10;
+const PATIENCE: Duration = Duration::from_secs(3);
+
+pub struct Response {
+    pub status: &'static str,
+    pub body: String,
+}
+
+impl Response {
+    /// A response whose body only repeats its status.
+    pub fn plain(status: &'static str) -> Self {
+        Self { status, body: format!("{status}\n") }
+    }
+}
+
+/// Answers requests one after another, for ever. `route` gets the path without its query.
+pub fn serve(listener: &TcpListener, route: impl Fn(&str) -> Response) {
+    loop {
+        match listener.accept() {
+            Ok((stream, peer)) => {
+                if let Err(error) = answer(stream, &route) {
+                    log::debug!("HTTP request from {peer} failed: {error}");
+                }
+            }
+            // Most likely out of descriptors, which does not pass at once.
+            Err(_) => std::thread::sleep(Duration::from_millis(100)),
+        }
+    }
+}
+
+fn answer(mut stream: TcpStream, route: impl Fn(&str) -> Response) -> io::Result<()> {
+    let head = read_head(&mut stream)?;
+    let words: Vec<&str> = head.lines().next().unwrap_or_default().split(' ').collect();
+    let Response { status, body } = match words[..] {
+        ["GET" | "HEAD", target, "HTTP/1.0" | "HTTP/1.1"] => route(target.split('?').next().unwrap_or(target)),
+        [_, _, "HTTP/1.0" | "HTTP/1.1"] => Response::plain("405 Method Not Allowed"),
+        _ => Response::plain("400 Bad Request"),
+    };
+    let response = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: {}\r\n\
+         Allow: GET, HEAD\r\nConnection: close\r\n\r\n{}",
+        body.len(),
+        if words[0] == "HEAD" { "" } else { &body },
+    );
+    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.write_all(response.as_bytes())
+}
+
+/// Reads up to the empty line that ends the headers.
+fn read_head(stream: &mut TcpStream) -> io::Result<String> {
+    let deadline = Instant::now() + PATIENCE;
+    let mut head = String::new();
+    let mut chunk = [0; 2048];
+    while !head.contains("\n\r\n") && !head.contains("\n\n") {
+        let left = deadline.checked_duration_since(Instant::now()).ok_or(io::ErrorKind::TimedOut)?;
+        stream.set_read_timeout(Some(left))?;
+        match stream.read(&mut chunk)? {
+            0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+            _ if head.len() > MAX_HEAD_BYTES => return Err(io::Error::other("the headers are too long")),
+            length => head += &String::from_utf8_lossy(&chunk[..length]),
+        }
+    }
+    Ok(head)
+}
