@@ -21,6 +21,7 @@ mod driver;
 mod engine;
 #[cfg(test)]
 mod generated;
+mod persist;
 mod rdb;
 mod resp;
 mod server;

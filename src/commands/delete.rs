@@ -53,12 +53,7 @@ pub const COMMANDS: &[Command] = &[
         ..Command::ROW
     },
     FLUSHDB,
-    Command {
-        name: "flushall",
-        summary: "Deletes every key of every database.",
-        run: |ctx, args| flush(ctx, args, 0..ctx.keys.databases()),
-        ..FLUSHDB
-    },
+    Command { name: "flushall", summary: "Deletes every key of every database.", run: flushall, ..FLUSHDB },
 ];
 
 fn del(ctx: &mut Ctx, args: Args) -> Result {
@@ -85,6 +80,12 @@ fn touch(ctx: &mut Ctx, args: Args) -> Result {
 
 fn dbsize(ctx: &mut Ctx, _: Args) -> Result {
     ctx.reply.count(ctx.keys.len(ctx.keys.db()));
+    Ok(())
+}
+
+fn flushall(ctx: &mut Ctx, args: Args) -> Result {
+    flush(ctx, args, 0..ctx.keys.databases())?;
+    ctx.shared.services().iter().for_each(|service| service.all_flushed(ctx));
     Ok(())
 }
 

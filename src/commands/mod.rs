@@ -9,6 +9,7 @@ pub mod client;
 mod collection;
 mod connection;
 mod delete;
+mod dump;
 mod expiry;
 mod hash;
 mod list;
@@ -45,6 +46,7 @@ pub const FAMILIES: &[&[Command]] = &[
     sort::COMMANDS,
     expiry::COMMANDS,
     delete::COMMANDS,
+    dump::COMMANDS,
     transaction::COMMANDS,
     pubsub::COMMANDS,
     script::eval::COMMANDS,

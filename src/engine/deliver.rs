@@ -5,14 +5,37 @@ use super::batch::{Batch, OpFlags, Part, Run};
 use super::buffers::KEPT_BYTES;
 use super::connection::{Held, State};
 use crate::commands::runtime::{Notice, Stamp};
-use crate::commands::{Merge, Route};
-use crate::resp::{Protocol, Reply, parse_int};
+use crate::commands::{Flags, Merge, Route};
+use crate::resp::{Error, Protocol, Reply, parse_int};
+use hashbrown::HashSet;
 use std::time::Instant;
 
 impl Batch {
     #[inline]
     fn part(&self, shard: usize, loan_part: usize) -> &Part {
         self.parts[self.part_index(shard, loan_part)].as_deref().expect("the run's parts are back")
+    }
+
+    /// Puts `error` in place of the reply to every request that has changed something.
+    #[cold]
+    fn fail_writes(&mut self, error: &Error) {
+        let effects = self.part_indexes().filter_map(|index| Some(&self.parts[index].as_deref()?.effects));
+        let records = effects.flat_map(|effects| (0..effects.len()).map(|index| effects.get(index).0));
+        let writes: HashSet<u32> = records.filter(|record| !record.incidental).map(|record| record.request).collect();
+        for index in self.part_indexes() {
+            let Some(part) = self.parts[index].as_deref_mut() else { continue };
+            let (mut reply, mut ends) = (Reply::default(), Vec::new());
+            for (position, op) in part.ops.iter().map(|&op| &self.requests.ops[op as usize]).enumerate() {
+                match part.replies(position..position + 1) {
+                    [_, ..] if writes.contains(&op.request) && !op.command.flags.contains(Flags::PUBSUB) => {
+                        reply.error(error)
+                    }
+                    original => reply.raw(original),
+                }
+                ends.push(reply.mark());
+            }
+            (part.replies, part.ends) = (reply.bytes, ends);
+        }
     }
 
     /// Appends a run's replies.
@@ -103,6 +126,9 @@ impl Core {
     fn deliver_batch(&mut self, batch: &mut Batch) -> bool {
         if !self.is_released(batch) {
             return false;
+        }
+        if let Some(error) = batch.ticket.filter(|_| batch.journaled).and_then(|t| self.shared.journal.doubt_about(t)) {
+            batch.fail_writes(&error);
         }
         for index in batch.part_indexes() {
             if let Some(part) = &mut batch.parts[index] {

@@ -306,6 +306,10 @@ impl<'a> Router<'a> {
         let command = op.command;
         match command.route {
             Route::Connection => return self.run_now(op, args),
+            // A runaway script has the shards, and SHUTDOWN must get past it.
+            Route::Admin if self.gates.contains(Gates::BUSY) && command.name == "shutdown" => {
+                return self.run_now(op, args);
+            }
             Route::Transaction => return self.dispatch_transaction(op, args),
             Route::Split(_) if self.split(op, args) => return Step::Next,
             _ => {}

@@ -6,8 +6,8 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-/// How much may pile up in the page cache before we wait for the disk.
-const WRITEBACK_BYTES: u64 = 8 << 20;
+/// How much may pile up in the page cache before the disk is told to start.
+const WRITEBACK_BYTES: u64 = 4 << 20;
 
 /// Adds the path to an error's message.
 pub(super) fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
@@ -33,7 +33,7 @@ pub(super) fn discard(path: &Path) {
     }
 }
 
-/// A file that takes the place of its target on [`Self::commit`], and vanishes if dropped before.
+/// A file that takes the place of its target on [`Self::rename`], and vanishes if dropped before.
 ///
 /// Its temporary name is fixed, so crashes leave one stray file at most. The writer must hold a [`Claim`].
 pub(super) struct Replacement {
@@ -42,14 +42,14 @@ pub(super) struct Replacement {
     target: PathBuf,
     written: u64,
     handed_to_disk: u64,
-    committed: bool,
+    renamed: bool,
 }
 
 impl Replacement {
     pub(super) fn create(target: &Path) -> io::Result<Self> {
         let temporary = Self::temporary_path(target);
         let file = File::create(&temporary).map_err(about(&temporary))?;
-        Ok(Replacement { file, temporary, target: target.into(), written: 0, handed_to_disk: 0, committed: false })
+        Ok(Replacement { file, temporary, target: target.into(), written: 0, handed_to_disk: 0, renamed: false })
     }
 
     pub(super) fn temporary_path(target: &Path) -> PathBuf {
@@ -58,27 +58,31 @@ impl Replacement {
         target.with_file_name(name)
     }
 
-    /// Syncs and renames the file, and returns its size.
-    pub(super) fn commit(mut self) -> io::Result<u64> {
-        self.file.sync_all().map_err(about(&self.temporary))?;
-        fs::rename(&self.temporary, &self.target).map_err(about(&self.target))?;
-        self.committed = true;
-        sync_name(&self.target)?;
-        Ok(self.written)
+    pub(super) fn size(&self) -> u64 {
+        self.written
     }
 
-    /// Waits for the previous stretch to reach the disk and starts on this one, so that the disk works while we
-    /// encode, dirty pages stay few, and the final fsync is short.
-    fn write_back(&mut self) -> io::Result<()> {
+    pub(super) fn sync(&self) -> io::Result<()> {
+        self.file.sync_all().map_err(about(&self.temporary))
+    }
+
+    /// Call `sync` before and `sync_name` after.
+    pub(super) fn rename(&mut self) -> io::Result<()> {
+        fs::rename(&self.temporary, &self.target).map_err(about(&self.target))?;
+        self.renamed = true;
+        Ok(())
+    }
+
+    pub(super) fn sync_name(&self) -> io::Result<()> {
+        sync_name(&self.target)
+    }
+
+    /// Sets the disk to work while we encode, so that dirty pages stay few and the final sync is short. That sync
+    /// also reports whatever goes wrong here.
+    fn write_back(&mut self) {
         self.handed_to_disk = self.written;
-        let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WRITE;
         // SAFETY: the call takes no pointer, and the descriptor is open for as long as `self.file` lives.
-        if unsafe { libc::sync_file_range(self.file.as_raw_fd(), 0, 0, flags) } == 0 {
-            return Ok(());
-        }
-        // The kernel reports a failed write only once, so it must not be left for the final fsync to find.
-        let error = io::Error::last_os_error();
-        if matches!(error.raw_os_error(), Some(libc::EIO | libc::ENOSPC | libc::EDQUOT)) { Err(error) } else { Ok(()) }
+        unsafe { libc::sync_file_range(self.file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
     }
 }
 
@@ -87,7 +91,7 @@ impl Write for Replacement {
         let count = self.file.write(bytes).map_err(about(&self.temporary))?;
         self.written += count as u64;
         if self.written - self.handed_to_disk >= WRITEBACK_BYTES {
-            self.write_back().map_err(about(&self.temporary))?;
+            self.write_back();
         }
         Ok(count)
     }
@@ -99,7 +103,7 @@ impl Write for Replacement {
 
 impl Drop for Replacement {
     fn drop(&mut self) {
-        if !self.committed {
+        if !self.renamed {
             discard(&self.temporary);
         }
     }

@@ -17,7 +17,7 @@ impl Encoder {
     }
 
     /// Makes `database` that of the keys that follow.
-    pub(crate) fn select(out: &mut Vec<u8>, database: usize) {
+    pub(super) fn select(out: &mut Vec<u8>, database: usize) {
         out.push(opcode::SELECT);
         length(out, database);
     }

@@ -27,7 +27,7 @@ mod writer;
 pub(crate) use decode::{Decoded, decode};
 pub(crate) use encode::Encoder;
 pub(crate) use error::{Fault, ReadError};
-pub(crate) use format::{Encoding, has_magic};
+pub(crate) use format::has_magic;
 pub(crate) use reader::{KeyRecord, Reader, Record};
 pub(crate) use source::Source;
 pub(crate) use writer::{Head, Writer};

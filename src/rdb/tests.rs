@@ -46,14 +46,14 @@ fn random_values(rng: &mut fastrand::Rng, elements: usize, longest: usize) -> [V
 }
 
 fn write(values: &[Value], compress: bool) -> Vec<u8> {
-    let (mut file, mut records, mut encoder) = (Vec::new(), Vec::new(), Encoder::new(compress));
-    for (index, value) in values.iter().enumerate() {
-        Encoder::select(&mut records, index);
-        encoder.key(&mut records, b"key", value.as_ref(), Some(index as i64));
-    }
+    let (mut file, mut encoder) = (Vec::new(), Encoder::new(compress));
     let head = Head { aux: vec![("name", "value".into())], libraries: vec![b"code".to_vec()], sizes: vec![(0, 1, 1)] };
     let mut writer = Writer::begin(&mut file, true, &head).unwrap();
-    writer.records(&records).unwrap();
+    for (index, value) in values.iter().enumerate() {
+        let mut record = Vec::new();
+        encoder.key(&mut record, b"key", value.as_ref(), Some(index as i64));
+        writer.records(index, &record).unwrap();
+    }
     writer.finish().unwrap();
     file
 }

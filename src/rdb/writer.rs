@@ -18,6 +18,7 @@ pub(crate) struct Head {
 pub(crate) struct Writer<W> {
     out: W,
     checksum: Option<Checksum>,
+    selected: Option<usize>,
 }
 
 impl<W: Write> Writer<W> {
@@ -34,22 +35,31 @@ impl<W: Write> Writer<W> {
             Encoder::select(&mut head, database);
             Encoder::sizes(&mut head, keys, with_deadline);
         }
-        let mut writer = Writer { out, checksum: with_checksum.then(|| CRC.digest()) };
-        writer.records(&head)?;
+        let mut writer = Writer { out, checksum: with_checksum.then(|| CRC.digest()), selected: None };
+        writer.write(&head)?;
         Ok(writer)
     }
 
-    /// Appends whole records, which must open with the selection of their database.
-    pub(crate) fn records(&mut self, records: &[u8]) -> io::Result<()> {
-        if let Some(checksum) = &mut self.checksum {
-            checksum.update(records);
+    /// Appends whole encoded keys of one database.
+    pub(crate) fn records(&mut self, database: usize, records: &[u8]) -> io::Result<()> {
+        if self.selected.replace(database) != Some(database) {
+            let mut select = Vec::new();
+            Encoder::select(&mut select, database);
+            self.write(&select)?;
         }
-        self.out.write_all(records)
+        self.write(records)
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if let Some(checksum) = &mut self.checksum {
+            checksum.update(bytes);
+        }
+        self.out.write_all(bytes)
     }
 
     /// Writes the end mark and the checksum.
     pub(crate) fn finish(mut self) -> io::Result<()> {
-        self.records(&[opcode::END])?;
+        self.write(&[opcode::END])?;
         self.out.write_all(&self.checksum.map_or(0, Checksum::finalize).to_le_bytes())?;
         self.out.flush()
     }

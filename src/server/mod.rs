@@ -6,10 +6,12 @@ mod listen;
 mod logging;
 mod metrics;
 mod process;
+mod signals;
 
 use crate::commands::runtime::SystemClock;
 use crate::commands::{self, Service, Shared, Table};
 use crate::config::{self, Startup};
+use crate::persist::{self, Persistence};
 use crate::store::{Placement, memory};
 use parking_lot::Mutex;
 use process::Process;
@@ -28,7 +30,7 @@ pub fn main() -> ExitCode {
 }
 
 fn command_table() -> Table {
-    Table::new(commands::FAMILIES.iter().copied())
+    Table::new(commands::FAMILIES.iter().copied().chain([persist::COMMANDS]))
 }
 
 /// Ends the process's ties when the server exits.
@@ -64,6 +66,10 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     let shared = Shared::new(config, command_table(), placement, Box::new(SystemClock));
     shared.add_service(listeners.service());
     shared.add_service(Arc::new(commands::script::Report));
+    let persistence = Persistence::install(&shared).map_err(|error| error.to_string())?;
+    let ties = Arc::new(Ties(Mutex::new(Some(process))));
+    shared.add_service(ties.clone());
+    signals::start(shared.clone())?;
     let cores = cores::start(&shared)?;
     metrics::start(&shared, metrics_listeners).map_err(|error| format!("cannot serve metrics: {error}"))?;
     memory::count_baseline();
@@ -71,9 +77,13 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     let places = listeners.to_string();
     let acceptor = accept::start(shared.clone(), listeners, cores.arrivals);
 
+    if let Err(error) = persistence.load() {
+        logging::fatal(&format!("Cannot start: {error}"));
+        shared.exit(1);
+    }
+
     log::info!("Ready to accept connections on {places}");
-    process.ready();
-    shared.add_service(Arc::new(Ties(Mutex::new(Some(process)))));
+    ties.0.lock().iter_mut().for_each(Process::ready);
     acceptor.join().map_err(|_| "the listening thread failed".into())
 }
 

@@ -65,6 +65,14 @@ impl AccessClock {
         i64::from(self.now.wrapping_sub(access) & ACCESS_MASK) * TICK_MS
     }
 
+    /// The bits for a key that comes with its history, where the policy uses what is known of that.
+    pub fn restored(&self, idle_seconds: Option<u64>, frequency: Option<u8>) -> Option<u32> {
+        match self.lfu {
+            Some(_) => frequency.map(|frequency| self.with_frequency(frequency)),
+            None => idle_seconds.map(|seconds| self.with_idle_ms(seconds.min(u32::MAX.into()) as i64 * 1000)),
+        }
+    }
+
     pub fn with_idle_ms(&self, idle_ms: i64) -> u32 {
         self.now.wrapping_sub((idle_ms / TICK_MS).clamp(0, i64::from(ACCESS_MASK)) as u32) & ACCESS_MASK
     }

@@ -28,9 +28,10 @@ bitflags! {
         /// CLIENT PAUSE, until `pause_end_ms`.
         const WRITES_PAUSED = 1 << 8;
         const ALL_PAUSED = 1 << 9;
-        /// Writes wait until a snapshot's reader, or the log's disk, has caught up.
+        /// Writes wait until a snapshot's reader has caught up.
         const SNAPSHOT_BEHIND = 1 << 10;
-        const LOG_BEHIND = 1 << 11;
+        /// Writes wait while a shutdown puts the data on disk.
+        const STOPPING = 1 << 11;
         const SUBSCRIBERS = 1 << 12;
         const MONITORS = 1 << 13;
 
@@ -71,7 +72,7 @@ impl Gates {
 
     /// Whether a command with these flags has to wait.
     pub fn delays(self, flags: Flags) -> bool {
-        let writes_wait = self.intersects(Self::WRITES_PAUSED | Self::SNAPSHOT_BEHIND | Self::LOG_BEHIND);
+        let writes_wait = self.intersects(Self::WRITES_PAUSED | Self::SNAPSHOT_BEHIND | Self::STOPPING);
         self.contains(Self::ALL_PAUSED) || writes_wait && flags.intersects(Flags::WRITE | Flags::MAY_WRITE)
     }
 }

@@ -4,7 +4,7 @@
 //! all batches up to it have reached the sinks and the sinks hold them safely.
 
 use super::Shared;
-use crate::resp::write_command;
+use crate::resp::{Error, write_command};
 use crate::store::effects::Effects;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
@@ -108,6 +108,9 @@ pub struct Journal {
     active: AtomicBool,
     /// Replies of batches before this ticket may leave.
     released: AtomicU64,
+    /// While set, the writes of batches from this ticket on are not safe, and get this error for their reply.
+    doubt: Mutex<Option<(u64, Error)>>,
+    doubting: AtomicBool,
     order: Mutex<Order>,
     /// Tickets that are not released, each with the core to wake.
     held: Mutex<Vec<(u64, usize)>>,
@@ -122,6 +125,24 @@ impl Journal {
     #[inline]
     pub fn is_released(&self, ticket: u64) -> bool {
         ticket < self.released.load(SeqCst)
+    }
+
+    /// Begins or ends a time in which a sink releases replies without holding their writes safely. That keeps
+    /// reads served while its disk fails.
+    pub fn doubt(&self, error: Option<Error>) {
+        let mut doubt = self.doubt.lock();
+        self.doubting.store(error.is_some(), SeqCst);
+        *doubt = error.map(|error| (self.released.load(SeqCst), error));
+    }
+
+    /// What the writes of a released batch must reply instead of their result.
+    #[inline]
+    pub fn doubt_about(&self, ticket: u64) -> Option<Error> {
+        self.doubting
+            .load(SeqCst)
+            .then(|| self.doubt.lock().clone())?
+            .filter(|doubt| doubt.0 <= ticket)
+            .map(|doubt| doubt.1)
     }
 
     /// Runs `mark` at the point in the stream just after the batch `ticket`, which is the caller's own and

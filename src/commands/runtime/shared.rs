@@ -56,6 +56,9 @@ pub trait Service: Any + Send + Sync {
     /// Follows a change of settings. Every shard is held.
     fn apply_config(&self, _ctx: &mut Ctx<'_>, _old: &Config) {}
 
+    /// FLUSHALL has run. Every shard is held.
+    fn all_flushed(&self, _ctx: &mut Ctx<'_>) {}
+
     fn client_closed(&self, _shared: &Shared, _client: &Client) {}
 
     /// CLIENT KILL TYPE MASTER. Gives whether the service had such a link.

@@ -65,7 +65,8 @@ impl Trial {
         for batch in core.exchange.batches.iter().filter(|batch| batch.serial >= self.noted[id]) {
             for run in &batch.runs {
                 let client = self.clients.iter().position(|c| (c.core, c.slot) == (id, run.slot)).unwrap();
-                self.planned[client] += run.ops.clone().filter(|&op| batch.requests.ops[op].request as usize == op).count();
+                self.planned[client] +=
+                    run.ops.clone().filter(|&op| batch.requests.ops[op].request as usize == op).count();
                 let turn = |ticket| Turn { ticket, now_ms, client, requests: self.planned[client] };
                 self.turns.extend(batch.ticket.map(turn));
             }

@@ -75,7 +75,9 @@ impl Rig {
     /// Whether every core would sleep.
     pub fn is_quiet(&self) -> bool {
         self.cores.iter().all(|(core, _)| {
-            core.exchange.batches.is_empty() && !self.shared.post.is_nudged(core.id) && matches!(core.rest(), Rest::Sleep(_))
+            core.exchange.batches.is_empty()
+                && !self.shared.post.is_nudged(core.id)
+                && matches!(core.rest(), Rest::Sleep(_))
         })
     }
 

@@ -7,17 +7,23 @@ use std::io::Read;
 use std::ops::Range;
 
 use crate::rdb::{Fault, ReadError, Source};
+use crate::resp::{Args, Span};
 
-/// Longest `*count`, `$length` or `#annotation` line.
-const MAX_LINE_BYTES: usize = 1024;
+const MAX_ANNOTATION_BYTES: usize = 1024;
 
 /// Commands waiting to be replayed, in one buffer.
 #[derive(Default)]
 pub(crate) struct CommandList {
     bytes: Vec<u8>,
-    arguments: Vec<Range<usize>>,
-    /// Each command's offset in its stream, and its part of `arguments`.
-    commands: Vec<(u64, Range<usize>)>,
+    spans: Vec<Span>,
+    commands: Vec<Entry>,
+}
+
+struct Entry {
+    /// In the stream that it was read from.
+    offset: u64,
+    bytes: Range<usize>,
+    spans: Range<usize>,
 }
 
 impl CommandList {
@@ -26,36 +32,38 @@ impl CommandList {
     }
 
     pub(crate) fn size_bytes(&self) -> usize {
-        self.bytes.len() + size_of_val(&self.arguments[..])
+        self.bytes.len() + size_of_val(&self.spans[..])
     }
 
-    /// Each command's offset and arguments, of which there is at least one.
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, impl Iterator<Item = &[u8]>)> {
-        let argument = |range: &Range<usize>| &self.bytes[range.clone()];
-        self.commands.iter().map(move |(offset, range)| (*offset, self.arguments[range.clone()].iter().map(argument)))
+    /// Each command's offset and words, of which there is at least one.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, Args<'_>)> {
+        let args = |entry: &Entry| Args::new(&self.bytes[entry.bytes.start..], &self.spans[entry.spans.clone()]);
+        self.commands.iter().map(move |entry| (entry.offset, args(entry)))
     }
 
     /// Keeps the first `count` commands.
     pub(crate) fn truncate(&mut self, count: usize) {
         self.commands.truncate(count);
-        self.arguments.truncate(self.commands.last().map_or(0, |(_, range)| range.end));
-        self.bytes.truncate(self.arguments.last().map_or(0, |range| range.end));
+        self.spans.truncate(self.commands.last().map_or(0, |entry| entry.spans.end));
+        self.bytes.truncate(self.commands.last().map_or(0, |entry| entry.bytes.end));
     }
 
-    /// Appends the next command of `source` and returns its name. After an error, [`Self::truncate`] must follow.
+    /// Appends the next command of `source`, whose bytes are then `source.record()`, and returns its name.
     pub(crate) fn read(&mut self, source: &mut Source<impl Read>) -> Result<&[u8], Fault> {
-        let (offset, first) = (source.begin_record(), self.arguments.len());
+        let (offset, first_span, first_byte) = (source.begin_record(), self.spans.len(), self.bytes.len());
         for _ in 0..count_line(source, b'*')? {
             let length = count_line(source, b'$')?;
-            let start = self.bytes.len();
-            self.bytes.extend_from_slice(source.take(length)?);
-            self.arguments.push(start..self.bytes.len());
+            let start = source.record().len();
+            let end = u32::try_from(start + length).map_err(|_| Fault::Damaged("a command of 4 GiB or more"))?;
+            source.take(length)?;
+            self.spans.push(Span { start: start as u32, end });
             expect(source, b'\r')?;
             expect(source, b'\n')?;
         }
-        let name = self.arguments.get(first).ok_or(Fault::Damaged("a command without a name"))?;
-        self.commands.push((offset, first..self.arguments.len()));
-        Ok(&self.bytes[name.clone()])
+        let name = self.spans.get(first_span).ok_or(Fault::Damaged("a command without a name"))?;
+        self.bytes.extend_from_slice(source.record());
+        self.commands.push(Entry { offset, bytes: first_byte..self.bytes.len(), spans: first_span..self.spans.len() });
+        Ok(&self.bytes[first_byte..][name.start as usize..name.end as usize])
     }
 }
 
@@ -146,7 +154,7 @@ fn classify(name: &[u8], in_block: bool, is_command: impl Fn(&[u8]) -> bool) -> 
 }
 
 fn skip_annotation(source: &mut Source<impl Read>) -> Result<(), Fault> {
-    for _ in 0..MAX_LINE_BYTES {
+    for _ in 0..MAX_ANNOTATION_BYTES {
         if source.take(1)? == b"\n" {
             return Ok(());
         }

@@ -1,0 +1,102 @@
+//! DUMP and RESTORE: one value as a payload that Redis and Valkey understand too.
+
+use super::prelude::*;
+use crate::config::EventClasses;
+use crate::rdb::payload::{self, PayloadError};
+use crate::store::types::Limits;
+
+pub const COMMANDS: &[Command] = &[
+    Command {
+        name: "dump",
+        arity: 2,
+        flags: flags!(READONLY),
+        group: Group::Generic,
+        categories: Categories::KEYSPACE,
+        keys: keys![one(1): RO | ACCESS],
+        syntax: "key",
+        summary: "Gives a key's value as a payload for RESTORE.",
+        run: dump,
+        ..Command::ROW
+    },
+    Command {
+        name: "restore",
+        arity: -4,
+        flags: flags!(WRITE | DENYOOM),
+        group: Group::Generic,
+        categories: Categories::KEYSPACE.union(Categories::DANGEROUS),
+        keys: keys![one(1): OW | UPDATE],
+        syntax: "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
+        summary: "Creates a key from a payload of DUMP.",
+        run: restore,
+        ..Command::ROW
+    },
+];
+
+fn dump(ctx: &mut Ctx, args: Args) -> Result {
+    let compress = ctx.config().rdbcompression;
+    ctx.reply.bulk_or_null(ctx.keys.read(&args[1]).value().map(|value| payload::dump_value(value, compress)));
+    Ok(())
+}
+
+#[derive(Default)]
+struct RestoreOptions {
+    replace: bool,
+    absolute: bool,
+    idle_seconds: Option<u64>,
+    frequency: Option<u8>,
+}
+
+impl RestoreOptions {
+    fn parse(mut words: Args) -> Result<Self> {
+        let mut options = Self::default();
+        while !words.is_empty() {
+            if words.eat("replace") {
+                options.replace = true;
+            } else if words.eat("absttl") {
+                options.absolute = true;
+            } else if options.frequency.is_none() && words.eat("idletime") {
+                let invalid = |_| Error::fixed("ERR Invalid IDLETIME value, must be >= 0");
+                options.idle_seconds = Some(words.int_value()?.try_into().map_err(invalid)?);
+            } else if options.idle_seconds.is_none() && words.eat("freq") {
+                let invalid = |_| Error::fixed("ERR Invalid FREQ value, must be >= 0 and <= 255");
+                options.frequency = Some(words.int_value()?.try_into().map_err(invalid)?);
+            } else {
+                return Err(Error::SYNTAX);
+            }
+        }
+        Ok(options)
+    }
+}
+
+fn restore(ctx: &mut Ctx, args: Args) -> Result {
+    let (name, options) = (&args[1], RestoreOptions::parse(args.from(4))?);
+    if !options.replace && ctx.keys.open(name).exists() {
+        return Err(Error::fixed("BUSYKEY Target key name already exists."));
+    }
+    let deadline = match args.int(2)? {
+        ..0 => return Err(Error::fixed("ERR Invalid TTL value, must be >= 0")),
+        0 => None,
+        at if options.absolute => Some(at),
+        ttl => Some(ttl.checked_add(ctx.now_ms()).ok_or_else(|| Error::expire_time("restore"))?),
+    };
+    let value = payload::restore_value(&args[3], Limits::from(ctx.config())).map_err(|error| match error {
+        PayloadError::Seal => Error::fixed("ERR DUMP payload version or checksum are wrong"),
+        PayloadError::Content => Error::fixed("ERR Bad data format"),
+    })?;
+    ctx.reply.ok();
+    if deadline.is_some_and(|deadline| ctx.keys.scope.has_passed(deadline)) {
+        ctx.keys.open(name).delete();
+        return Ok(());
+    }
+    if ctx.keys.scope.is_logging() {
+        // The payload that was sent may be of a version too new for whoever reads the log.
+        let (ours, deadline) = (payload::dump_value(value.as_ref(), true), deadline.unwrap_or(0).to_string());
+        ctx.keys.log_as([&b"RESTORE"[..], name, deadline.as_bytes(), &ours, b"REPLACE", b"ABSTTL"]);
+    }
+    let access = ctx.keys.scope.access.restored(options.idle_seconds, options.frequency);
+    let access = access.unwrap_or(ctx.keys.scope.access.for_new_key());
+    let mut key = ctx.keys.open(name);
+    key.put(value, deadline, EventClasses::GENERIC, "restore");
+    key.set_access(access);
+    Ok(())
+}

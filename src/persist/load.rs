@@ -1,0 +1,178 @@
+//! Loads an RDB stream. The caller's thread frames the records, and each shard decodes and stores its own.
+
+use std::io::Read;
+use std::ops::Range;
+
+use crossbeam_channel::{Receiver, Sender, unbounded};
+
+use crate::commands::script::libraries::{Library, Policy, install};
+use crate::commands::{Ctx, Shared};
+use crate::config::EventClasses;
+use crate::rdb::{Decoded, Fault, KeyRecord, ReadError, Reader, Record, Source, decode};
+use crate::store::types::Limits;
+use crate::store::{ShardSet, Ttl};
+
+const BATCH_BYTES: usize = 128 * 1024;
+const BATCHES_PER_SHARD: usize = 4;
+/// How many keys ahead a shard fetches table buckets.
+const PREFETCH_KEYS: usize = 8;
+
+/// What becomes of keys whose deadline has passed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Overdue {
+    Drop,
+    /// The commands of a log or a primary follow, and may extend the deadline.
+    Keep,
+}
+
+#[derive(Default)]
+pub struct Loaded {
+    pub keys: u64,
+    pub expired: u64,
+    /// Names and values.
+    pub aux: Vec<(Vec<u8>, Vec<u8>)>,
+}
+
+/// Adds the stream's keys and functions to the server, and leaves `source` just after its checksum.
+///
+/// `Gates::LOADING` must be set. After an error part of the stream is loaded. Not for cores.
+pub fn load_rdb(shared: &Shared, source: &mut Source<impl Read>, overdue: Overdue) -> Result<Loaded, ReadError> {
+    let mut dealer = Dealer::new(shared);
+    let loaded = read_records(&mut dealer, source, overdue);
+    let stored = dealer.finish();
+    loaded.and_then(|loaded| stored.map(|()| loaded))
+}
+
+fn read_records(dealer: &mut Dealer, source: &mut Source<impl Read>, overdue: Overdue) -> Result<Loaded, ReadError> {
+    let shared = dealer.shared;
+    let (databases, now_ms) = (shared.config().databases, shared.clock.unix_ms());
+    let (mut reader, mut loaded) = (Reader::open(source)?, Loaded::default());
+    while let Some(record) = reader.next_record()? {
+        match record {
+            Record::Aux { name, value } => loaded.aux.push((name, value)),
+            Record::Library { offset, code } => load_library(shared, &code).map_err(|fault| fault.at(offset))?,
+            Record::Key { head: KeyRecord { database, offset, .. }, key, .. } if database >= databases => {
+                let reason = format_args!("it is in database {database}, and `databases` is {databases}");
+                return Err(Fault::refused(reason).at(offset).in_key(key));
+            }
+            Record::Key { head, .. } if overdue == Overdue::Drop && head.deadline_ms.is_some_and(|at| at < now_ms) => {
+                loaded.expired += 1;
+            }
+            Record::Key { head, key, value } => {
+                loaded.keys += 1;
+                dealer.deal(head, key, value)?;
+            }
+        }
+    }
+    Ok(loaded)
+}
+
+fn load_library(shared: &Shared, code: &[u8]) -> Result<(), Fault> {
+    let outcome = Library::compile(shared, code, false).and_then(|library| install(vec![library], Policy::Append));
+    outcome.map_err(|error| Fault::refused(format_args!("a function library: {}", error.text().escape_ascii())))
+}
+
+/// Keys of one shard, with their values still encoded.
+#[derive(Default)]
+struct Batch {
+    bytes: Vec<u8>,
+    keys: Vec<Pending>,
+}
+
+struct Pending {
+    head: KeyRecord,
+    hash: u64,
+    name: Range<usize>,
+    value_end: usize,
+}
+
+/// Sorts keys into a batch for each shard, and keeps a bounded number of batches under way.
+struct Dealer<'a> {
+    shared: &'a Shared,
+    filling: Vec<Batch>,
+    under_way: usize,
+    /// Batches come back empty, to be filled again.
+    returns: (Sender<Result<Batch, ReadError>>, Receiver<Result<Batch, ReadError>>),
+}
+
+impl<'a> Dealer<'a> {
+    fn new(shared: &'a Shared) -> Self {
+        let filling = (0..shared.placement.shards).map(|_| Batch::default()).collect();
+        Dealer { shared, filling, under_way: 0, returns: unbounded() }
+    }
+
+    fn deal(&mut self, head: KeyRecord, key: &[u8], value: &[u8]) -> Result<(), ReadError> {
+        let (shard, hash) = self.shared.placement.locate(key);
+        let Batch { bytes, keys } = &mut self.filling[shard];
+        let name = bytes.len()..bytes.len() + key.len();
+        bytes.extend_from_slice(key);
+        bytes.extend_from_slice(value);
+        keys.push(Pending { head, hash, name, value_end: bytes.len() });
+        let size = bytes.len() + size_of_val(&keys[..]);
+        if size >= BATCH_BYTES {
+            self.send(shard);
+            // Batches of one huge value each must not pile up as small ones may.
+            let allowed = self.filling.len() * if size > 8 * BATCH_BYTES { 1 } else { BATCHES_PER_SHARD };
+            while self.under_way > allowed {
+                self.filling[shard] = self.receive()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, shard: usize) {
+        let (mut batch, returns) = (std::mem::take(&mut self.filling[shard]), self.returns.0.clone());
+        self.under_way += 1;
+        self.shared.spawn(ShardSet::of(shard), move |ctx| drop(returns.send(batch.store(ctx, shard).map(|()| batch))));
+    }
+
+    fn receive(&mut self) -> Result<Batch, ReadError> {
+        self.under_way -= 1;
+        self.returns.1.recv().expect("the dealer holds a sender")
+    }
+
+    /// Returns only when no batch is under way, even after an error.
+    fn finish(mut self) -> Result<(), ReadError> {
+        (0..self.filling.len()).for_each(|shard| self.send(shard));
+        (0..self.under_way).map(|_| self.receive().map(drop)).fold(Ok(()), Result::and)
+    }
+}
+
+impl Batch {
+    fn store(&mut self, ctx: &mut Ctx<'_>, shard: usize) -> Result<(), ReadError> {
+        let mut scratch = Vec::new();
+        for (index, pending) in self.keys.iter().enumerate() {
+            if let Some(ahead) = self.keys.get(index + PREFETCH_KEYS) {
+                ctx.keys.shard_mut(shard).dbs[ahead.head.database].prefetch_buckets(ahead.hash);
+            }
+            let (name, value) = (&self.bytes[pending.name.clone()], &self.bytes[pending.name.end..pending.value_end]);
+            ctx.keys.remember_location(name, shard, pending.hash);
+            let stored = store_key(ctx, &pending.head, name, value, &mut scratch);
+            ctx.keys.forget_location();
+            stored.map_err(|fault| fault.at(pending.head.offset).in_key(name))?;
+        }
+        self.keys.clear();
+        self.bytes.clear();
+        self.bytes.shrink_to(2 * BATCH_BYTES);
+        Ok(())
+    }
+}
+
+fn store_key(ctx: &mut Ctx, head: &KeyRecord, name: &[u8], value: &[u8], scratch: &mut Vec<u8>) -> Result<(), Fault> {
+    let decoded = decode(head.encoding, value, Limits::from(ctx.config()), scratch)?;
+    let access = ctx.keys.scope.access.restored(head.idle_seconds, head.frequency);
+    ctx.keys.scope.db = head.database;
+    let mut key = ctx.keys.open(name);
+    if key.exists() {
+        return Err(Fault::Damaged("the key appears twice"));
+    }
+    match decoded {
+        Decoded::String(bytes) => key.set_string(bytes, head.deadline_ms.map_or(Ttl::Clear, Ttl::At), "loaded"),
+        Decoded::Collection(value) => key.put(value, head.deadline_ms, EventClasses::empty(), "loaded"),
+        Decoded::Empty => log::warn!("Skipping the empty collection '{}'", name.escape_ascii()),
+    }
+    if let Some(access) = access {
+        key.set_access(access);
+    }
+    Ok(())
+}

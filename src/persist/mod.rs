@@ -1,0 +1,164 @@
+//! Keeps the data across restarts: snapshots and the append-only log, in Redis's formats and without a fork.
+//!
+//! ```text
+//! commands, rules --> keeper thread --> job --> snapshot --> dump.rdb, or the log's base
+//! journal --> aof::Appender --> the log
+//! start: aof::recover or load --> tasks on the shards
+//! ```
+//!
+//! Cores only encode and copy; every file is read, written and synced by other threads. A file is replaced only by
+//! one that is whole and on disk.
+
+pub mod aof;
+mod claims;
+mod commands;
+mod files;
+mod info;
+mod job;
+mod keeper;
+mod load;
+mod progress;
+mod shutdown;
+pub mod snapshot;
+
+use std::fs::File;
+use std::io;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use parking_lot::{Condvar, Mutex};
+
+use crate::commands::runtime::spawn_thread;
+use crate::commands::{Ctx, Gates, Service, Shared};
+use crate::config::Config;
+use crate::rdb::Source;
+use aof::Appender;
+use claims::Claims;
+use files::about;
+use job::Kind;
+use keeper::Agenda;
+use snapshot::Snapshots;
+
+pub use commands::COMMANDS;
+pub use load::{Loaded, Overdue, load_rdb};
+pub use progress::Progress;
+
+pub struct Persistence {
+    shared: Arc<Shared>,
+    pub snapshots: Arc<Snapshots>,
+    pub progress: Progress,
+    appender: Arc<Appender>,
+    claims: Claims,
+    /// Never held while waiting for a core or the disk.
+    agenda: Mutex<Agenda>,
+    agenda_changed: Condvar,
+    /// What the start has loaded, once it has.
+    startup: OnceLock<Loaded>,
+}
+
+/// The changes to the data since the process started.
+fn changes(shared: &Shared) -> u64 {
+    shared.stats.iter().map(|core| core.keys.changes.get()).sum()
+}
+
+impl Persistence {
+    /// Claims the files and adds the service. Commands get LOADING from now until [`Self::load`] has ended.
+    pub fn install(shared: &Arc<Shared>) -> io::Result<Arc<Self>> {
+        let claims = Claims::default();
+        claims.take_for(&shared.config())?;
+        shared.set_gates(Gates::LOADING, true);
+        let mut agenda = Agenda::default();
+        agenda.last_save_ms = shared.clock.unix_ms();
+        let persistence = Arc::new(Self {
+            shared: shared.clone(),
+            snapshots: Snapshots::new(shared.clone()),
+            progress: Progress::default(),
+            appender: Appender::start(shared.clone()),
+            claims,
+            agenda: Mutex::new(agenda),
+            agenda_changed: Condvar::new(),
+            startup: OnceLock::new(),
+        });
+        shared.add_service(persistence.clone());
+        Ok(persistence)
+    }
+
+    /// Loads the log or else the snapshot, while the cores run. An error names the file and must end the process.
+    pub fn load(self: &Arc<Self>) -> io::Result<()> {
+        let (config, started) = (self.shared.config(), Instant::now());
+        let from_log = if config.appendonly { self.appender.recover(&self.progress)? } else { None };
+        let loaded = from_log.map_or_else(|| self.load_snapshot(&config), Ok)?;
+        let seconds = started.elapsed().as_secs_f64();
+        if config.appendonly && !self.appender.is_live() {
+            self.run_job(&mut self.agenda.lock(), Kind::FirstRewrite, |job| self.rewrite(job)).1?;
+        }
+        let this = self.clone();
+        let keys: usize = self.shared.run(self.shared.placement.all(), move |ctx| {
+            this.agenda.lock().saved_changes = changes(ctx.shared);
+            this.startup.get_or_init(|| loaded);
+            ctx.shared.set_gates(Gates::LOADING, false);
+            (0..ctx.keys.databases()).map(|db| ctx.keys.len(db)).sum()
+        });
+        if keys > 0 {
+            log::info!("Loaded {keys} keys in {seconds:.3} s");
+        }
+        let this = self.clone();
+        spawn_thread("mayfly-keeper", move || this.keep());
+        Ok(())
+    }
+
+    fn load_snapshot(&self, config: &Config) -> io::Result<Loaded> {
+        let path = claims::snapshot_path(config);
+        let file = match File::open(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Loaded::default()),
+            opened => opened.map_err(about(&path))?,
+        };
+        log::info!("Loading {}", path.display());
+        self.progress.begin(self.shared.clock.unix_ms(), file.metadata().map_err(about(&path))?.len());
+        let loaded = load_rdb(&self.shared, &mut Source::new(self.progress.meter(file)), Overdue::Drop);
+        loaded.map_err(|error| about(&path)(error.into()))
+    }
+
+    /// Ends the log as it is, after this batch, which holds every shard. Call it before replacing the data behind the
+    /// journal's back: with `appendonly` on, a new log is written as soon as `Gates::LOADING` is clear.
+    pub fn restart_log(&self, ctx: &Ctx<'_>) {
+        self.agenda.lock().running(Kind::Rewrite).inspect(|job| job.cancel());
+        self.appender.detach(ctx, || ());
+    }
+}
+
+impl Service for Persistence {
+    fn info(&self, ctx: &mut Ctx<'_>, section: &str, out: &mut String) {
+        if section == "persistence" {
+            self.write_info(ctx, out);
+        }
+    }
+
+    fn check_config(&self, old: &Config, new: &Config) -> Result<(), String> {
+        if self.startup.get().is_none() && (old.appendonly, &old.dir) != (new.appendonly, &new.dir) {
+            return Err("the data is still being loaded".into());
+        }
+        if old.dir != new.dir && old.appendonly {
+            return Err("turn appendonly off before changing dir".into());
+        }
+        self.claims.take_for(new).map_err(|error| error.to_string())
+    }
+
+    fn apply_config(&self, ctx: &mut Ctx<'_>, old: &Config) {
+        if old.appendonly && !ctx.config().appendonly {
+            self.restart_log(ctx);
+        }
+        self.claims.release_beyond(ctx.config());
+        self.guard_writes(&self.agenda.lock(), ctx.config());
+        self.agenda_changed.notify_one();
+    }
+
+    /// As in Redis, FLUSHALL reaches the snapshot without waiting for a rule.
+    fn all_flushed(&self, ctx: &mut Ctx<'_>) {
+        if !ctx.config().save.is_empty() && !ctx.gates.contains(Gates::LOADING) {
+            let mut agenda = self.agenda.lock();
+            agenda.flushed = true;
+            self.agenda_changed.notify_one();
+        }
+    }
+}

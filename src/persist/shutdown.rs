@@ -1,0 +1,132 @@
+//! Ends the process once its data is on disk, or keeps it up where that fails.
+//!
+//! Writes wait from before the last snapshot's cut, so none is acknowledged that the files lack. Reads go on.
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::MutexGuard;
+
+use super::Persistence;
+use super::job::Kind;
+use super::keeper::Agenda;
+use super::snapshot::cancelled;
+use crate::commands::Gates;
+use crate::config::ShutdownOptions;
+use crate::resp::Error;
+use crate::store::ShardSet;
+use crate::store::interest::Waiter;
+
+#[derive(Default)]
+pub(super) struct Shutdown {
+    options: ShutdownOptions,
+    /// The clients to tell if the server stays up.
+    waiters: Vec<Arc<Waiter>>,
+    aborted: bool,
+}
+
+impl Persistence {
+    /// Begins a shutdown, or changes the options of the one under way. Any thread may call it.
+    pub fn request_shutdown(&self, options: ShutdownOptions, waiter: Option<Arc<Waiter>>) {
+        let mut agenda = self.agenda.lock();
+        if self.startup.get().is_none() {
+            log::warn!("Shutting down before the data is loaded; the files stay as they are");
+            self.shared.exit(0);
+        }
+        // A runaway script keeps its shards, so no job can be waited for.
+        if options.contains(ShutdownOptions::NOSAVE) && self.shared.gates.get().contains(Gates::BUSY) {
+            self.sync_log().unwrap_or_else(|error| log::warn!("{error}"));
+            self.exit();
+        }
+        if agenda.shutdown.is_none() || options.contains(ShutdownOptions::NOSAVE) {
+            self.cancel_everything(&agenda);
+        }
+        let shutdown = agenda.shutdown.get_or_insert_default();
+        shutdown.options = options;
+        shutdown.waiters.extend(waiter);
+        self.agenda_changed.notify_one();
+    }
+
+    /// False where no shutdown is under way.
+    pub(super) fn abort_shutdown(&self) -> bool {
+        let mut agenda = self.agenda.lock();
+        agenda
+            .shutdown
+            .as_mut()
+            .map(|shutdown| shutdown.aborted = true)
+            .inspect(|()| self.cancel_everything(&agenda))
+            .is_some()
+    }
+
+    fn cancel_everything(&self, agenda: &Agenda) {
+        agenda.running.iter().for_each(|job| job.cancel());
+        self.snapshots.abandon();
+    }
+
+    /// Returns only if the server stays up.
+    pub(super) fn shut_down(&self) {
+        log::info!("Shutting down");
+        self.shared.set_gates(Gates::STOPPING, true);
+        let mut agenda = self.agenda.lock();
+        let outcome = self.write_last_files(&mut agenda);
+        let Shutdown { options, waiters, aborted } = agenda.shutdown.take().unwrap_or_default();
+        if !aborted && (outcome.is_ok() || options.contains(ShutdownOptions::FORCE)) {
+            self.exit();
+        }
+        let reason = outcome.err().filter(|_| !aborted).map_or("it was aborted".into(), |error| error.to_string());
+        log::warn!("The shutdown has failed and the server stays up: {reason}");
+        self.shared.set_gates(Gates::STOPPING, false);
+        for waiter in waiters {
+            self.shared
+                .answer(&waiter, |reply| reply.error(&Error::fixed("ERR Errors trying to SHUTDOWN. Check logs.")));
+        }
+    }
+
+    fn write_last_files(&self, agenda: &mut MutexGuard<'_, Agenda>) -> io::Result<()> {
+        if let Some(waiter) = agenda.save.take().and_then(|order| order.waiter) {
+            self.shared.answer(&waiter, |reply| reply.error(&Error::fixed("ERR The server is shutting down")));
+        }
+        MutexGuard::unlocked(agenda, || self.let_writes_finish());
+        let config = self.shared.config();
+        // Half of a primary's data must not replace whole files.
+        let whole = !self.shared.gates.get().contains(Gates::LOADING);
+        let options = |agenda: &Agenda| agenda.shutdown.as_ref().map(|shutdown| shutdown.options).unwrap_or_default();
+        let declined = |agenda: &Agenda| options(agenda).contains(ShutdownOptions::NOSAVE);
+
+        let mut logged = MutexGuard::unlocked(agenda, || self.sync_log());
+        if config.appendonly && whole && (logged.is_err() || !self.appender.is_live()) {
+            logged = self.run_last_job(agenda, Kind::Rewrite, |job| self.rewrite(job));
+        }
+        let mut saved = Ok(());
+        if whole && !declined(agenda) && (options(agenda).contains(ShutdownOptions::SAVE) || !config.save.is_empty()) {
+            saved = self.run_last_job(agenda, Kind::Save, |job| self.save(job, None).map(drop));
+        }
+        logged.and(if declined(agenda) { Ok(()) } else { saved })
+    }
+
+    fn run_last_job(
+        &self,
+        agenda: &mut MutexGuard<'_, Agenda>,
+        kind: Kind,
+        work: impl FnOnce(&super::job::Job) -> io::Result<()>,
+    ) -> io::Result<()> {
+        if agenda.shutdown.as_ref().is_some_and(|shutdown| shutdown.aborted) {
+            return Err(cancelled());
+        }
+        self.run_job(agenda, kind, work).1
+    }
+
+    /// A core that has run a task since the gate closed has given tickets to all the writes that it let through.
+    fn let_writes_finish(&self) {
+        (0..self.shared.placement.shards).for_each(|core| self.shared.run(ShardSet::of(core), |_| ()));
+    }
+
+    fn sync_log(&self) -> io::Result<()> {
+        self.appender.sync().map_err(|error| io::Error::other(format!("cannot write the append-only log: {error}")))
+    }
+
+    fn exit(&self) -> ! {
+        log::info!("Mayfly is ready to exit");
+        self.shared.exit(0)
+    }
+}

@@ -1,0 +1,223 @@
+"""The append-only log: its policies, rewriting, switching, layouts, damage and disk faults."""
+
+import os
+import select
+
+import pytest
+
+from support import StartError, encode, redis, wait_until
+from support.compare import dataset, families, generate
+from support.disk import FaultyDisk, files, full_disk, last_log, settled
+from support.samples import fill, rdb
+
+LOG = ("--appendonly", "yes")
+POLICIES = ["always", "everysec", "no"]
+
+
+@pytest.mark.parametrize(("policy", "io"), [("always", "uring"), ("everysec", "epoll"), ("no", "uring")])
+def test_a_mixed_load_with_rewrites_survives_a_kill(launch, policy, io):
+    server = launch(*LOG, "--appendfsync", policy, io=io)
+    for seed in range(3):
+        script = generate(list(families().values()), seed, 1500)
+        with server.client() as client:
+            client.pipeline([*script[:700], ("BGREWRITEAOF",), *script[700:]])
+        expected = dataset(server.call)
+        server.restart(shards=seed + 1)
+        lasting = {place: entry for place, entry in dataset(server.call).items() if place in expected}
+        assert lasting == expected, f"seed {seed}"
+        assert len(dataset(server.call)) == len(expected), f"seed {seed}"
+
+
+def test_the_log_holds_effects_and_absolute_deadlines(launch):
+    server = launch(*LOG)
+    server.call.pipeline([("SETEX", "k", 100, "v"), ("GET", "k"), ("SET", "k", "w", "NX"), ("DEL", "missing")])
+    log = last_log(server.directory).read_bytes()
+    assert log == encode("SELECT", 0) + encode("SET", "k", "v", "PXAT", server.call("PEXPIRETIME", "k"))
+
+
+def test_under_always_replies_wait_for_one_shared_fsync(launch, tmp_path):
+    disk = FaultyDisk(tmp_path)
+    server = launch(*LOG, "--appendfsync", "always", env=disk.env)
+    clients, before = [server.client() for _ in range(30)], disk.syncs
+    with disk.stalled():
+        for n, client in enumerate(clients):
+            client.send("SET", n, n)
+        wait_until(lambda: disk.syncs > before, "the first fsync")
+        assert select.select([client.socket for client in clients], [], [], 0.5)[0] == []
+    assert [client.read() for client in clients] == ["OK"] * 30
+    assert disk.syncs - before < 10
+
+
+def test_under_everysec_replies_do_not_wait_for_the_fsync(launch, tmp_path):
+    disk = FaultyDisk(tmp_path)
+    server = launch(*LOG, env=disk.env)
+    before = disk.syncs
+    with disk.stalled():
+        server.call("SET", "a", 1)
+        wait_until(lambda: disk.syncs > before, "the timed fsync")
+        assert server.call("SET", "b", 2) == "OK"
+        assert last_log(server.directory).read_bytes().endswith(encode("SET", "b", 2))
+
+
+def test_a_rewrite_replaces_the_old_files(launch):
+    server = launch(*LOG)
+    server.call.pipeline([("INCR", "n")] * 1000)
+    assert server.call("BGREWRITEAOF") == "Background append only file rewriting started"
+    info = settled(server.call)
+    content = files(server.directory / "appendonlydir")
+    assert sorted(content) == [f"appendonly.aof.{end}" for end in ("2.base.rdb", "2.incr.aof", "manifest")]
+    assert info["aof_current_size"] == info["aof_base_size"] == str(len(content["appendonly.aof.2.base.rdb"]))
+    server.restart()
+    assert server.call("GET", "n") == "1000"
+
+
+def test_a_grown_log_is_rewritten_by_itself(launch):
+    server = launch(*LOG, "--auto-aof-rewrite-min-size", "10kb")
+    server.call.pipeline([("INCR", "n")] * 1000)
+    wait_until(lambda: int(server.call.info("persistence")["aof_current_size"]) < 10_240, "a rewrite")
+    server.restart()
+    assert server.call("GET", "n") == "1000"
+
+
+def test_config_set_switches_the_log_on_and_off(launch):
+    server = launch()
+    for turn in range(2):
+        server.call("SET", f"before{turn}", 1)
+        assert server.call("CONFIG", "SET", "appendonly", "yes") == "OK"
+        server.call("SET", f"during{turn}", 1)
+        assert settled(server.call)["aof_enabled"] == "1"
+        server.call("SET", f"after{turn}", 1)
+        assert server.call("CONFIG", "SET", "appendonly", "no") == "OK"
+        server.call("SET", f"off{turn}", 1)
+    assert server.call.info("persistence")["aof_enabled"] == "0"
+    server.restart(*LOG)
+    assert (server.call("DBSIZE"), server.call("EXISTS", "off1")) == (7, 0)
+
+
+def test_turning_the_log_on_beside_a_snapshot_keeps_the_data(launch):
+    server = launch()
+    server.call.pipeline([("SET", "old", 1), ("SAVE",)])
+    server.restart(*LOG)
+    server.call("SET", "new", 2)
+    (server.directory / "dump.rdb").unlink()
+    server.restart()
+    assert server.call("MGET", "old", "new") == ["1", "2"]
+
+
+@pytest.mark.parametrize("preamble", [b"", rdb(b"\x00\x01a\x011")])
+def test_a_single_file_log_of_redis_6_is_taken_over(launch, tmp_path, preamble):
+    (tmp_path / "appendonly.aof").write_bytes(preamble + encode("INCR", "a") + b"#TS:1\r\n" + encode("INCR", "a"))
+    server = launch(*LOG, directory=tmp_path)
+    assert server.call("INCR", "a") == 3 + bool(preamble)
+    server.restart()
+    assert server.call("INCR", "a") == 4 + bool(preamble)
+    assert os.listdir(tmp_path) == ["appendonlydir"]
+
+
+def test_a_base_of_commands_and_odd_file_names_load(launch):
+    flags = (*LOG, "--appendfilename", 'my "log".aof', "--appenddirname", "logs")
+    source = launch(*flags, "--aof-use-rdb-preamble", "no", "--aof-timestamp-enabled", "yes", binary=redis())
+    fill(source.call)
+    source.call("BGREWRITEAOF")
+    settled(source.call)
+    source.call("SET", "late", 1)
+    expected = dataset(source.call)
+    source.stop()
+    server = launch(*flags, directory=source.directory)
+    assert dataset(server.call) == expected
+    server.call("BGREWRITEAOF")
+    settled(server.call)
+    server.stop()
+    assert dataset(launch(*flags, binary=redis(), directory=source.directory).call) == expected
+
+
+def stopped_with_tail(launch, tail):
+    server = launch(*LOG)
+    server.call("SET", "k", 1)
+    server.kill()
+    log = last_log(server.directory)
+    whole = log.read_bytes()
+    log.write_bytes(whole + tail)
+    return server, log, whole
+
+
+@pytest.mark.parametrize("tail", [b"*", encode("SET", "k", 2)[:-1], encode("MULTI") + encode("SET", "k", 2)])
+def test_a_torn_tail_is_cut_back_with_a_warning(launch, tail):
+    server, log, whole = stopped_with_tail(launch, tail)
+    with pytest.raises(StartError, match=f"{log.name}: offset {len(whole)}"):
+        server.restart(*LOG, "--aof-load-truncated", "no")
+    server.restart(*LOG)
+    assert "torn" in server.log()
+    assert log.read_bytes() == whole
+    assert server.call("INCR", "k") == 2
+    server.restart()
+    assert server.call("GET", "k") == "2"
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [b"junk\r\n", b"*2\r\n$3\r\nDEL\r\n$99999999\r\nk\r\n", encode("XADD", "s", "1-1", "f", 1), encode("SET", "k")],
+)
+def test_other_damage_stops_the_start_and_is_left_alone(launch, damage):
+    server, log, whole = stopped_with_tail(launch, damage + encode("SET", "k", 2))
+    before = files(server.directory)
+    with pytest.raises(StartError, match=f"{log.name}: offset {len(whole)}"):
+        server.restart()
+    assert files(server.directory) == before
+
+
+@pytest.mark.parametrize(
+    ("line", "complaint"),
+    [
+        ("file next.aof seq 2 type i", r"1.incr.aof: offset \d+"),
+        ("file ../next.aof seq 2 type i", "manifest.*line 3"),
+        ("nonsense", "manifest.*line 3"),
+    ],
+)
+def test_a_bad_manifest_or_a_torn_earlier_file_stops_the_start(launch, line, complaint):
+    server, log, _ = stopped_with_tail(launch, b"*3\r\n")
+    log.with_name("next.aof").touch()
+    with log.with_name("appendonly.aof.manifest").open("a") as manifest:
+        print(line, file=manifest)
+    with pytest.raises(StartError, match=complaint):
+        server.restart()
+
+
+@pytest.mark.parametrize("lost", ["appendonly.aof.1.base.rdb", "appendonly.aof.1.incr.aof", "appendonly.aof.manifest"])
+def test_a_missing_file_stops_the_start(launch, lost):
+    server, log, _ = stopped_with_tail(launch, b"")
+    log.with_name(lost).unlink()
+    with pytest.raises(StartError, match=lost):
+        server.restart()
+
+
+@pytest.mark.parametrize(("policy", "fault"), [*((p, "full") for p in POLICIES), *((p, "sync") for p in POLICIES[:2])])
+def test_a_disk_fault_refuses_writes_and_passes(launch, tmp_path, policy, fault):
+    disk = FaultyDisk(tmp_path)
+    server = launch(*LOG, "--appendfsync", policy, env=disk.env)
+    call, unlucky = server.call, server.client()
+    call("SET", "k", 1)
+    with full_disk(server, 100_000) if fault == "full" else disk.failing():
+        unlucky.send("SET", "big", "x" * 200_000)
+        wait_until(lambda: call.info("persistence")["aof_last_write_status"] == "err", "the fault to show")
+        assert call("SET", "k", 2).startswith("MISCONF Errors writing to the AOF file")
+        assert call("GET", "k") == "1"
+        assert unlucky.read().endswith("is not on disk" if policy == "always" else "OK")
+    wait_until(lambda: call("SET", "after", 1) == "OK", "writes to be accepted again")
+    assert call.info("persistence")["aof_last_write_status"] == "ok"
+    server.restart()
+    assert server.call.pipeline([("MGET", "k", "after"), ("STRLEN", "big")]) == [["1", "1"], 200_000]
+
+
+def test_a_failed_rewrite_keeps_the_log_whole(launch):
+    server = launch(*LOG)
+    server.call("SET", "big", os.urandom(200_000))
+    with full_disk(server, 100_000):
+        server.call("BGREWRITEAOF")
+        assert settled(server.call)["aof_last_bgrewrite_status"] == "err"
+        assert server.call("SET", "k", 1) == "OK"
+    server.restart()
+    assert server.call("DBSIZE") == 2
+    server.call("BGREWRITEAOF")
+    assert settled(server.call)["aof_last_bgrewrite_status"] == "ok"
+    assert len(files(server.directory)) == 3
