@@ -11,6 +11,8 @@ use std::cmp::Ordering;
 const NOT_NUMERIC: Error = Error::fixed("ERR One or more scores can't be converted into double");
 
 const SOURCE: KeySpec = KeySpec { find: Find::one(1), flags: KeyFlags::RO.union(KeyFlags::ACCESS) };
+/// The keys that BY and GET lead to, which are not among the words.
+const INDIRECT: KeySpec = KeySpec { find: Find::Search(|_| None), ..SOURCE };
 const DESTINATION: KeySpec = KeySpec {
     find: Find::Search(|args| Options::parse(args, true).ok()?.store_at),
     flags: KeyFlags::OW.union(KeyFlags::UPDATE),
@@ -22,7 +24,7 @@ const SORT_RO: Command = Command {
     flags: flags!(READONLY),
     group: Group::Generic,
     categories: Categories::LIST.union(Categories::SET).union(Categories::SORTEDSET).union(Categories::DANGEROUS),
-    keys: &[SOURCE],
+    keys: &[SOURCE, INDIRECT],
     route: Route::AllIf(reads_other_keys),
     syntax: "key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA]",
     summary: "Returns a list, set or sorted set in order, or values that its elements lead to.",
@@ -35,7 +37,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "sort",
         flags: flags!(WRITE | DENYOOM),
-        keys: &[SOURCE, DESTINATION],
+        keys: &[SOURCE, INDIRECT, DESTINATION],
         syntax: "key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA] \
                  [STORE destination]",
         summary: "Like SORT_RO, and can store the result as a list.",

@@ -85,11 +85,15 @@ fn interface() -> Command {
     let settings = SETTINGS.iter().map(|setting| {
         let default =
             if setting.default.is_empty() { String::new() } else { format!(" [default: {}]", setting.default) };
+        let (placeholder, values) = match (setting.hint)() {
+            hint if hint.len() > 60 => ("VALUE".into(), format!(" [values: {}]", hint.replace('|', ", "))),
+            hint => (hint, String::new()),
+        };
         Arg::new(setting.name())
             .long(setting.name())
             .visible_aliases(&setting.names[1..])
-            .value_name((setting.hint)())
-            .help(format!("{}{default}", setting.doc))
+            .value_name(placeholder)
+            .help(format!("{}{values}{default}", setting.doc))
             .help_heading(setting.group)
     });
     let file = Arg::new("file").value_name("FILE").value_parser(value_parser!(PathBuf));

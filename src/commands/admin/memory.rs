@@ -16,7 +16,7 @@ pub const COMMANDS: &[Command] = &[
         flags: flags!(READONLY),
         keys: keys![one(2): RO],
         syntax: "key [SAMPLES count]",
-        summary: "Returns the bytes that a key and its value take, counting every element.",
+        summary: "Estimates the bytes that a key and its value take.",
         run: usage,
         ..Command::ROW
     },
@@ -102,7 +102,7 @@ pub(super) fn human(bytes: usize) -> String {
 
 fn usage(ctx: &mut Ctx, args: Args) -> Result {
     let mut options = args.from(3);
-    // Collections keep count of their bytes, so any number of samples gives the exact figure.
+    // A large collection chooses its own sample; redis-cli --memkeys passes the option all the same.
     while options.eat("SAMPLES") {
         if options.int_value()? < 0 {
             return Err(Error::SYNTAX);

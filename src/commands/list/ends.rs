@@ -79,7 +79,7 @@ pub const COMMANDS: &[Command] = &[
         arity: -4,
         flags: flags!(WRITE),
         keys: keys![counted(1, 1): RW | ACCESS | DELETE],
-        syntax: "numkeys key [key ...] LEFT | RIGHT [COUNT count]",
+        syntax: "numkeys key [key ...] <LEFT | RIGHT> [COUNT count]",
         summary: "Takes elements from the first list that exists.",
         run: pop::many::<List>,
         ..LIST
@@ -88,7 +88,7 @@ pub const COMMANDS: &[Command] = &[
         name: "blmpop",
         arity: -5,
         keys: keys![counted(2, 1): RW | ACCESS | DELETE],
-        syntax: "timeout numkeys key [key ...] LEFT | RIGHT [COUNT count]",
+        syntax: "timeout numkeys key [key ...] <LEFT | RIGHT> [COUNT count]",
         summary: "Like LMPOP, but waits for a list.",
         run: pop::blocking_many::<List>,
         ..BLPOP

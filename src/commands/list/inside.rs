@@ -70,7 +70,7 @@ pub const COMMANDS: &[Command] = &[
         arity: 5,
         flags: flags!(WRITE | DENYOOM),
         keys: keys![one(1): RW | INSERT],
-        syntax: "key BEFORE | AFTER pivot element",
+        syntax: "key <BEFORE | AFTER> pivot element",
         summary: "Adds an element beside the first that equals the pivot.",
         run: linsert,
         ..LIST

@@ -13,7 +13,7 @@ const LMOVE: Command = Command {
     arity: 5,
     flags: flags!(WRITE | DENYOOM),
     keys: keys![one(1): RW | ACCESS | DELETE, one(2): RW | INSERT],
-    syntax: "source destination LEFT | RIGHT LEFT | RIGHT",
+    syntax: "source destination <LEFT | RIGHT> <LEFT | RIGHT>",
     summary: "Moves an element from an end of one list to an end of another.",
     run: lmove,
     ..LIST
@@ -23,7 +23,7 @@ const BLMOVE: Command = Command {
     name: "blmove",
     arity: 6,
     flags: flags!(WRITE | DENYOOM | BLOCKING),
-    syntax: "source destination LEFT | RIGHT LEFT | RIGHT timeout",
+    syntax: "source destination <LEFT | RIGHT> <LEFT | RIGHT> timeout",
     summary: "Like LMOVE, but waits for the source.",
     run: blmove,
     ..LMOVE

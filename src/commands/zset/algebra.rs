@@ -14,7 +14,7 @@ const ZUNION: Command = Command {
     arity: -3,
     flags: flags!(READONLY),
     keys: keys![counted(1, 1): RO | ACCESS],
-    syntax: "numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM | MIN | MAX] [WITHSCORES]",
+    syntax: "numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX>] [WITHSCORES]",
     summary: "Returns the members that are in any of the sets, with their scores combined.",
     run: |ctx, args| reply(ctx, args, Operation::Union),
     ..ZSET
@@ -25,7 +25,7 @@ const ZUNIONSTORE: Command = Command {
     arity: -4,
     flags: flags!(WRITE | DENYOOM),
     keys: keys![one(1): OW | UPDATE, counted(2, 1): RO | ACCESS],
-    syntax: "destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM | MIN | MAX]",
+    syntax: "destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX>]",
     summary: "Stores what ZUNION would return.",
     run: |ctx, args| store(ctx, args, Operation::Union, "zunionstore"),
     ..ZSET

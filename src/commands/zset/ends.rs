@@ -49,7 +49,7 @@ pub const COMMANDS: &[Command] = &[
         arity: -4,
         flags: flags!(WRITE),
         keys: keys![counted(1, 1): RW | ACCESS | DELETE],
-        syntax: "numkeys key [key ...] MIN | MAX [COUNT count]",
+        syntax: "numkeys key [key ...] <MIN | MAX> [COUNT count]",
         summary: "Takes members from the first sorted set that exists.",
         run: pop::many::<ZSet>,
         ..ZSET
@@ -59,7 +59,7 @@ pub const COMMANDS: &[Command] = &[
         arity: -5,
         flags: flags!(WRITE | BLOCKING),
         keys: keys![counted(2, 1): RW | ACCESS | DELETE],
-        syntax: "timeout numkeys key [key ...] MIN | MAX [COUNT count]",
+        syntax: "timeout numkeys key [key ...] <MIN | MAX> [COUNT count]",
         summary: "Like ZMPOP, but waits for a sorted set.",
         run: pop::blocking_many::<ZSet>,
         ..ZSET

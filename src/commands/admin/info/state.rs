@@ -5,14 +5,14 @@ use crate::commands::admin::memory::{Account, human};
 use crate::commands::runtime::ClientClass;
 use crate::commands::{Ctx, Gates};
 use crate::config::Supervised;
-use crate::store::memory::{janitor, pool};
+use crate::store::memory::{self, janitor, pool};
 use crate::store::{Db, Shard};
 use std::path::Path;
 use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// Keys of each shard and database whose TTLs go into `avg_ttl`.
-const TTL_SAMPLES: usize = 16;
+/// Keys of each shard and database that an estimate is made from.
+const SAMPLES: usize = 32;
 
 /// Sentinel tells a restart by it.
 static RUN_ID: LazyLock<String> = LazyLock::new(|| (0..40).map(|_| fastrand::digit(16)).collect());
@@ -116,7 +116,7 @@ pub fn shards(ctx: &Ctx, out: &mut String) {
                 "keys={},expires={},memory={},connections={},commands={},ops_per_sec={:.0},load={:.2},busy_usec={}",
                 sum(Db::len),
                 sum(Db::volatile),
-                sum(|db| db.bytes().0 + db.bytes().1),
+                sum(estimate_bytes),
                 ctx.shared.clients.per_core[*id].load(Relaxed),
                 core.calls(),
                 rates.commands,
@@ -127,12 +127,25 @@ pub fn shards(ctx: &Ctx, out: &mut String) {
     }
 }
 
+/// Entries and the table are counted. What collections and long strings hold besides is worked out from a sample.
+fn estimate_bytes(db: &Db) -> usize {
+    let mut held = Vec::new();
+    let visit = |handle| held.push(db.entry(handle).heap_bytes());
+    if db.len() <= SAMPLES {
+        db.handles().for_each(visit)
+    } else {
+        db.sample(SAMPLES, visit)
+    }
+    let (entries, table) = db.bytes();
+    memory::used().min(entries + table + (held.iter().sum::<usize>() / held.len().max(1)).saturating_mul(db.len()))
+}
+
 pub fn keyspace(ctx: &Ctx, out: &mut String) {
     for index in (0..ctx.keys.databases()).filter(|&index| ctx.keys.len(index) > 0) {
         let (mut expires, mut ttls_ms) = (0, Vec::new());
         for db in ctx.keys.shards().map(|shard| &shard.dbs[index]).filter(|db| db.volatile() > 0) {
             expires += db.volatile();
-            db.sample(TTL_SAMPLES, |handle| ttls_ms.extend(db.deadline(handle).map(|at| (at - ctx.now_ms()).max(0))));
+            db.sample(SAMPLES, |handle| ttls_ms.extend(db.deadline(handle).map(|at| (at - ctx.now_ms()).max(0))));
         }
         let average = ttls_ms.iter().copied().map(i128::from).sum::<i128>() / ttls_ms.len().max(1) as i128;
         let keys = ctx.keys.len(index);
