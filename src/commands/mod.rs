@@ -54,6 +54,8 @@ pub const FAMILIES: &[&[Command]] = &[
     connection::COMMANDS,
     client::own::COMMANDS,
     client::others::COMMANDS,
+    client::monitor::COMMANDS,
+    acl::commands::COMMANDS,
     admin::command::COMMANDS,
     admin::config::COMMANDS,
     admin::info::COMMANDS,

@@ -3,6 +3,7 @@
 
 use super::prelude::*;
 use super::runtime::Topic;
+use super::{Place, acl};
 use super::{Session, help};
 use crate::resp::{Reply, glob};
 
@@ -141,6 +142,10 @@ fn confirm(reply: &mut Reply, session: &Session, topic: Topic, kind: &str, name:
 
 fn subscribe(ctx: &mut Ctx, args: Args, topic: Topic, kind: &str) -> Result {
     ctx.session()?;
+    // The rules may have changed since the request was admitted, and a subscription outlasts it.
+    if let Some(command) = ctx.shared.table.get(kind.as_bytes()).filter(|_| ctx.place == Place::Top) {
+        acl::authorize(ctx.shared, ctx.caller, command, args, Place::Top)?;
+    }
     let Ctx { session: Some(session), reply, shared, caller, .. } = ctx else { return Ok(()) };
     for name in args.from(1) {
         if session.subscriptions[topic as usize].insert(name.into()) {

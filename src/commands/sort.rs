@@ -190,6 +190,10 @@ fn parse_weight(weight: Option<&[u8]>) -> Option<f64> {
 
 fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
     let mut options = Options::parse(args, may_store)?;
+    if (options.by.is_key() || !options.gets.is_empty()) && !ctx.may_read_any_key(args) {
+        let option = if options.by.is_key() { "BY" } else { "GET" };
+        return Err(Error::new(format!("ERR {option} option of SORT denied due to insufficient ACL permissions.")));
+    }
     let elements = select(ctx, &args[1], &mut options)?;
     let (gets, limits) = (if options.gets.is_empty() { &[Pattern::Element] } else { &options.gets[..] }, limits(ctx));
     let lookups = elements.iter().flat_map(|element| gets.iter().map(move |pattern| (pattern, element)));

@@ -8,6 +8,7 @@
 //!
 //! Every source goes through the same row, so a value means the same wherever it was written.
 
+mod access;
 mod command_line;
 mod file;
 mod foreign;
@@ -27,10 +28,11 @@ mod reference;
 #[cfg(test)]
 mod tests;
 
+pub use access::ChannelDefault;
 pub use command_line::{Startup, from_command_line};
 pub use persistence::{FsyncPolicy, ShutdownOptions};
 pub use replication::Endpoint;
-pub use rewrite::rewrite;
+pub use rewrite::{replace_file, rewrite};
 pub use runtime::{SetError, is_secret};
 pub use settings::Config;
 pub use ttl_policy::TtlPolicy;

@@ -77,7 +77,8 @@ fn directives(setting: &Setting, config: &Config) -> String {
     lines.iter().map(|values| format!("{} {}\n", setting.name(), directive(values))).collect()
 }
 
-fn replace_file(path: &Path, text: &[u8]) -> io::Result<()> {
+/// A crash leaves the old file or the new one, with the permissions that it had.
+pub fn replace_file(path: &Path, text: &[u8]) -> io::Result<()> {
     let temporary = path.with_added_extension(format!("{:016x}.tmp", fastrand::u64(..)));
     // Private from the first byte, since the file may hold passwords.
     let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&temporary)?;

@@ -10,6 +10,7 @@
 
 use std::path::PathBuf;
 
+use super::access::*;
 use super::kinds::*;
 use super::persistence::*;
 use super::replication::{Endpoint, HostAndPort};
@@ -172,6 +173,16 @@ settings! {
         "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag: u64 = "10", Int(0, INT_MAX), Live;
     }
     "Security" {
+        /// Password of the default user; empty means that it needs none.
+        "requirepass" => requirepass: Vec<u8> = "", Text("PASSWORD"), Live, secret;
+        /// Defines a user by the rules of ACL SETUSER. Repeat it for each user.
+        "user" => users: Vec<Vec<Vec<u8>>> = "", UserLines, Fixed, secret;
+        /// File of users, in place of `user` directives, for ACL LOAD and ACL SAVE.
+        "aclfile" => aclfile: PathBuf = "", Text("PATH"), Fixed;
+        /// Which channels a new user starts with.
+        "acl-pubsub-default" => acl_pubsub_default: ChannelDefault = "resetchannels", OneOf, Live;
+        /// Entries kept in ACL LOG.
+        "acllog-max-len" => acllog_max_len: usize = "128", Int(0, LONG_MAX), Live;
         /// Accept only local clients while the default user has no password.
         "protected-mode" => protected_mode: bool = "yes", YesNo, Live;
         /// Which clients may change protected settings such as `dir`.

@@ -1,4 +1,4 @@
-//! Text files of directives, as lines and words. Configuration and ACL files share this syntax.
+//! Text files of directives, as lines and words. ACL files have the same lines, without quoting.
 //!
 //! Words are bytes, so comments and passwords may be in any encoding. [`split`] undoes [`join`].
 
@@ -49,10 +49,15 @@ fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> io::Result<Vec<u8>> {
 
 /// The line number and words of each line that is neither blank nor a comment.
 pub fn directives(text: &[u8]) -> impl Iterator<Item = (usize, Result<Vec<Word>, String>)> {
+    lines(text).map(|(number, line)| (number, split(line)))
+}
+
+/// The same lines, whole.
+pub fn lines(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
     (1..).zip(text.split(|&byte| byte == b'\n')).filter_map(|(number, line)| {
         // Files that were joined end to end have byte-order marks in the middle.
         let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line).trim_ascii();
-        (!line.is_empty() && !line.starts_with(b"#")).then(|| (number, split(line)))
+        (!line.is_empty() && !line.starts_with(b"#")).then_some((number, line))
     })
 }
 

@@ -188,7 +188,8 @@ impl Core {
     fn check_backlog(&mut self, slot: u32) {
         let connection = self.connections.get(slot);
         let configured = self.workspace.config().client_query_buffer_limit;
-        let limit = if connection.authenticated { configured } else { UNAUTHENTICATED_INPUT_BYTES };
+        let trusted = connection.authenticated || self.shared.users.is_open();
+        let limit = if trusted { configured } else { UNAUTHENTICATED_INPUT_BYTES };
         // A blocked client is read on, or its going away would not be noticed.
         if connection.starved || connection.blocked.is_some() {
             if connection.backlog() > limit {
@@ -239,7 +240,8 @@ impl Core {
         let since = &mut connection.over_soft_limit_since_ms;
         *since = (limit.soft > 0 && pending >= limit.soft).then(|| since.unwrap_or(self.now_ms));
         let too_long = since.is_some_and(|since| self.now_ms - since > limit.soft_seconds as i64 * 1000);
-        let hard = if connection.authenticated { limit.hard } else { UNAUTHENTICATED_OUTPUT_BYTES };
+        let trusted = connection.authenticated || self.shared.users.is_open();
+        let hard = if trusted { limit.hard } else { UNAUTHENTICATED_OUTPUT_BYTES };
         if too_long || hard > 0 && pending >= hard {
             log::warn!("Closing client {}, which reached its output buffer limit", connection.client.peer.address);
             self.stats().output_limit_closes.add(1);

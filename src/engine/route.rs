@@ -107,7 +107,7 @@ impl<'a> Router<'a> {
         }
         let (caller, db) = (self.lists.callers.len() as u16 - 1, session.db as u16);
         self.template = Op { caller, db, protocol: session.protocol, ..Op::EMPTY };
-        self.authenticated = session.authenticated;
+        self.authenticated = session.authenticated || self.shared.users.is_open();
         self.unchecked = session.authenticated
             && session.transaction.is_none()
             && session.reply_mode == ReplyMode::On
@@ -205,6 +205,11 @@ impl<'a> Router<'a> {
         }
         if self.gates.delays(flags) && self.session().caller.client.class() != ClientClass::Replica {
             return Step::Delayed;
+        }
+        // Such a command runs while it is routed, and monitors must see it after those sent before it.
+        let is_immediate = !queued && matches!(command.route, Route::Connection);
+        if is_immediate && self.gates.contains(Gates::MONITORS) && (self.in_flight || !self.outcome.shards.is_empty()) {
+            return Step::AwaitReplies;
         }
         if !queued && self.may_speak(flags) {
             if self.in_flight {

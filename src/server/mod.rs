@@ -43,6 +43,8 @@ impl Service for Ties {
 }
 
 fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), String> {
+    let table = command_table();
+    let users = commands::acl::Definitions::read(&table, &config)?;
     if check_only {
         notes.iter().for_each(|note| println!("{note}"));
         println!("Configuration OK");
@@ -63,7 +65,9 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     let seed = getrandom::u64().map_err(|error| format!("cannot get random bytes: {error}"))?;
     let placement = Placement { seed, shards };
     memory::janitor::start();
-    let shared = Shared::new(config, command_table(), placement, Box::new(SystemClock));
+    let shared = Shared::new(config, table, placement, Box::new(SystemClock));
+    shared.users.replace(users, &shared.config());
+    shared.add_service(shared.users.clone());
     shared.add_service(listeners.service());
     shared.add_service(Arc::new(commands::script::Report));
     let persistence = Persistence::install(&shared).map_err(|error| error.to_string())?;

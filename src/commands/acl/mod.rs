@@ -1,52 +1,47 @@
 //! Users and what they may do.
+//!
+//! ```text
+//! User ── Rules ── passwords
+//!            └──── Selector, ... ── CommandSet, key patterns, channel patterns
+//! ```
+//!
+//! A connection keeps its `User` while the rules inside are replaced, so a change reaches it at once. Rules
+//! change only while every shard is held, and only as a whole: a list with one bad rule changes nothing.
 
-use super::{Caller, Command, Place, Shared};
-use crate::resp::{Args, Result};
-use std::sync::Arc;
+mod absent;
+mod check;
+mod command_set;
+pub mod commands;
+mod denials;
+mod file;
+mod rules;
+mod selector;
+mod users;
 
-pub struct User {
-    pub name: Box<[u8]>,
-}
+pub use check::{authorize, authorize_nested, log_in};
+pub use file::Definitions;
+pub use users::{User, Users};
 
-impl Default for User {
-    fn default() -> Self {
-        Self { name: b"default"[..].into() }
-    }
-}
+use super::{Ctx, Service};
+use crate::config::Config;
 
-impl User {
-    /// Whether the user may run everything, so that `authorize` can be skipped.
-    #[inline]
-    pub fn is_unrestricted(&self) -> bool {
-        true
-    }
-}
-
-#[derive(Default)]
-pub struct Users {
-    default: Arc<User>,
-}
-
-impl Users {
-    pub fn default_user(&self) -> Arc<User> {
-        self.default.clone()
-    }
-
-    pub fn get(&self, name: &[u8]) -> Option<Arc<User>> {
-        (*self.default.name == *name).then(|| self.default_user())
+/// Follows `requirepass`, and reports refusals to INFO.
+impl Service for Users {
+    fn info(&self, _: &mut Ctx<'_>, section: &str, out: &mut String) {
+        if section == "stats" {
+            self.denials.lock().report(out);
+        }
     }
 
-    /// Whether a new connection is the default user without AUTH.
-    pub fn is_open(&self) -> bool {
-        true
+    fn reset_stats(&self) {
+        self.denials.lock().reset_counts();
     }
-}
 
-pub fn log_in(ctx: &mut super::Ctx, _command: &[u8], name: &[u8], _password: &[u8]) -> Result {
-    let error = crate::resp::Error::fixed("WRONGPASS invalid username-password pair or user is disabled.");
-    ctx.shared.users.get(name).map(drop).ok_or(error)
-}
-
-pub fn authorize(_: &Shared, _: &Caller, _: &Command, _: Args<'_>, _: Place) -> Result {
-    Ok(())
+    fn apply_config(&self, ctx: &mut Ctx<'_>, old: &Config) {
+        if ctx.config().requirepass != old.requirepass {
+            let mut rules = self.default_user().rules().clone();
+            rules.require(&ctx.config().requirepass);
+            self.define(users::DEFAULT, rules);
+        }
+    }
 }

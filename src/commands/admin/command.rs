@@ -121,7 +121,7 @@ fn get_keys(ctx: &mut Ctx, args: Args, with_flags: bool) -> Result {
         }
         ctx.reply.bulk(&request[word]);
         if with_flags {
-            write_key_flags(&mut ctx.reply, spec.flags - KeyFlags::VARIABLE_FLAGS);
+            write_key_flags(&mut ctx.reply, command.key_flags(spec, request));
         }
     }
     Ok(())

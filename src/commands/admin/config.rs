@@ -71,7 +71,7 @@ fn set(ctx: &mut Ctx, args: Args) -> Result {
 
 fn rewrite(ctx: &mut Ctx, _: Args) -> Result {
     let path = ctx.config().file.as_ref().ok_or(Error::fixed("ERR The server is running without a config file"))?;
-    config::rewrite(ctx.config(), path).map_err(|error| {
+    config::rewrite(&ctx.shared.users.written_into(ctx.config()), path).map_err(|error| {
         log::warn!("CONFIG REWRITE failed: {error}");
         Error::new(format!("ERR Rewriting config file: {error}"))
     })?;

@@ -2,6 +2,7 @@
 
 mod describe;
 mod filter;
+pub mod monitor;
 pub mod others;
 pub mod own;
 

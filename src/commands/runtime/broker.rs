@@ -44,6 +44,12 @@ impl Broker {
         self.topics.read()[topic as usize].keys().cloned().collect()
     }
 
+    pub fn each_subscription(&self, mut visit: impl FnMut(Topic, &[u8], ClientAddress)) {
+        for (topic, names) in Topic::ALL.into_iter().zip(&*self.topics.read()) {
+            names.iter().for_each(|(name, clients)| clients.iter().for_each(|&client| visit(topic, name, client)));
+        }
+    }
+
     pub fn subscribers(&self, topic: Topic, name: &[u8]) -> usize {
         self.topics.read()[topic as usize].get(name).map_or(0, HashSet::len)
     }

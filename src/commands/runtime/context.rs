@@ -169,7 +169,9 @@ impl<'a> Ctx<'a> {
 
     #[inline(never)]
     fn invoke_timed(&mut self, command: &Command, args: Args<'_>, weight: u64) -> bool {
-        if self.gates.contains(Gates::MONITORS) {
+        // Monitors see a script before the commands that it calls, and anything else once it has run.
+        let (monitored, early) = (self.gates.contains(Gates::MONITORS), command.flags.contains(Flags::SKIP_MONITOR));
+        if monitored && early {
             self.feed_monitors(command, args);
         }
         let start = Instant::now();
@@ -178,6 +180,9 @@ impl<'a> Ctx<'a> {
         let durations = self.stats.commands[command.derived.id].durations_ns.get_or_init(Box::default);
         durations.record(took.as_nanos() as u64, weight);
         self.note_duration(command, args, took);
+        if monitored && !early {
+            self.feed_monitors(command, args);
+        }
         succeeded
     }
 
@@ -231,13 +236,19 @@ impl<'a> Ctx<'a> {
         }
     }
 
+    /// The caller as it is now: AUTH inside a transaction changes it for the commands that follow.
+    #[inline]
+    pub fn acting(&self) -> &Caller {
+        self.session.as_ref().map_or(self.caller, |session| &session.caller)
+    }
+
     /// Whether the caller's user may run a nested command.
     #[inline]
     pub fn authorize(&self, command: &Command, args: Args<'_>) -> Result {
-        if self.replaying || self.caller.user.is_unrestricted() {
+        if self.replaying || self.acting().user.is_unrestricted() {
             return Ok(());
         }
-        acl::authorize(self.shared, self.caller, command, args, self.place)
+        acl::authorize_nested(self.shared, self.acting(), command, args, self.place)
     }
 
     /// Whether the server's state lets a nested command with these flags run.

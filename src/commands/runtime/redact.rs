@@ -10,8 +10,9 @@ pub fn redacted<'a>(command: &Command, args: Args<'a>) -> impl ExactSizeIterator
     let is_secret = move |word: usize| match name {
         "auth" => word >= 1,
         "hello" => (word.saturating_sub(2)..word).any(|earlier| args.is(earlier, "AUTH")),
-        "acl|setuser" => word >= 2,
-        "config|set" => word >= 3 && word % 2 == 1 && config::is_secret(&args[word - 1]),
+        "acl|setuser" | "acl|getuser" | "acl|deluser" => word >= 2,
+        "acl|dryrun" => word >= 4,
+        "config|set" => word >= 3 && config::is_secret(&args[word - 1]),
         _ => false,
     };
     (0..args.len()).map(move |word| if is_secret(word) { b"(redacted)" } else { args.at(word) })

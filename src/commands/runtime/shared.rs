@@ -78,7 +78,7 @@ pub struct Shared {
     pub gates: GateState,
     pub post: Post,
     pub clients: Clients,
-    pub users: Users,
+    pub users: Arc<Users>,
     pub broker: Broker,
     pub journal: Journal,
     pub pressure: Pressure,
@@ -95,11 +95,11 @@ pub struct Shared {
 
 impl Shared {
     pub fn new(config: Config, table: Table, placement: Placement, clock: Box<dyn Clock>) -> Arc<Self> {
-        let users = Users::default();
+        let users = Arc::<Users>::default();
         let nobody = Arc::new(Client::new(ClientAddress::default(), Peer::default(), clock.unix_ms()));
         Arc::new(Self {
             stats: (0..placement.shards).map(|_| CoreStats::new(table.rows().len())).collect(),
-            internal: Caller { client: nobody, user: users.default_user(), touches: true },
+            internal: Caller { client: nobody, user: users.internal.clone(), touches: true },
             table,
             placement,
             clock,

@@ -63,9 +63,6 @@ impl Ctx<'_> {
             client_name,
         });
     }
-
-    /// Called before each command while a client monitors.
-    pub(super) fn feed_monitors(&self, _command: &Command, _args: Args<'_>) {}
 }
 
 fn abridge(command: &Command, args: Args<'_>) -> Vec<Vec<u8>> {

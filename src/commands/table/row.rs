@@ -1,6 +1,6 @@
 //! What the table knows of a command. Routing, ACL, COMMAND and the reference all come from here.
 
-use super::KeySpec;
+use super::{KeyFlags, KeySpec};
 use crate::commands::{Ctx, Shared};
 use crate::resp::{Args, Error, Result};
 use bitflags::bitflags;
@@ -209,6 +209,17 @@ impl Command {
         all.set(Categories::READ, self.flags.contains(Flags::READONLY) && self.group != Group::Scripting);
         all.set(Categories::SLOW, !all.contains(Categories::FAST));
         all
+    }
+
+    /// What this request does with the keys of `spec`, where that depends on its options.
+    pub fn key_flags(&self, spec: &KeySpec, args: Args<'_>) -> KeyFlags {
+        let has = |word, from| (from..args.len()).any(|at| args.is(at, word));
+        match self.name {
+            _ if !spec.flags.contains(KeyFlags::VARIABLE_FLAGS) => spec.flags,
+            "set" if !has("get", 3) => KeyFlags::OW | KeyFlags::UPDATE,
+            "bitfield" if !has("set", 2) && !has("incrby", 2) => KeyFlags::RO | KeyFlags::ACCESS,
+            _ => spec.flags - KeyFlags::VARIABLE_FLAGS,
+        }
     }
 
     /// The words of `args` that are keys, by index, each with its specification.

@@ -1,0 +1,15 @@
+//! Commands of Redis and Valkey that Mayfly does not have. Rules may name them, so that an existing ACL file
+//! loads; any other unknown name is refused, since a misspelt `-flushall` would leave the command allowed.
+
+const ABSENT: &str = "\
+    asking client|caching client|getredir client|import-source client|tracking client|trackinginfo cluster \
+    clusterscan commandlog debug failover geoadd geodist geohash geopos georadius georadius_ro georadiusbymember \
+    georadiusbymember_ro geosearch geosearchstore hexpire hexpireat hexpiretime hgetex hpersist hpexpire hpexpireat \
+    hpexpiretime hpttl hsetex httl lolwut migrate module pfadd pfcount pfdebug pfmerge pfselftest readonly readwrite \
+    restore-asking waitaof xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup \
+    xrevrange xsetid xtrim";
+
+/// `name` is in lower case, and may go on with a subcommand or first argument.
+pub fn is_absent(name: &[u8]) -> bool {
+    ABSENT.split(' ').any(|absent| matches!(name.strip_prefix(absent.as_bytes()), Some([] | [b'|', _, ..])))
+}
