@@ -19,6 +19,8 @@ mod commands;
 mod config;
 mod driver;
 mod engine;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 #[cfg(test)]
 mod generated;
 mod persist;

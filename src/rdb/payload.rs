@@ -55,7 +55,7 @@ pub(crate) fn restore_functions(payload: &[u8]) -> Result<Vec<Vec<u8>>, PayloadE
     Ok(libraries)
 }
 
-fn seal(mut body: Vec<u8>) -> Vec<u8> {
+pub(crate) fn seal(mut body: Vec<u8>) -> Vec<u8> {
     body.extend_from_slice(&WRITTEN_VERSION.to_le_bytes());
     body.extend_from_slice(&CRC.checksum(&body).to_le_bytes());
     body

@@ -17,4 +17,4 @@ mod rewrite;
 pub(super) use appender::Appender;
 pub(super) use directory::Directory;
 #[cfg(fuzzing)]
-pub use manifest::Manifest;
+pub(crate) use manifest::Manifest;

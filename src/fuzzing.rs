@@ -1,0 +1,66 @@
+//! What the fuzz targets in tests/fuzz check, beyond that no input panics, hangs or takes much memory.
+
+use crate::persist::aof::Manifest;
+use crate::persist::aof::reader::{CommandList, Step, read_step};
+use crate::rdb::{Decoded, Reader, Record, Source, decode, payload};
+use crate::resp::Args;
+use crate::resp::parser::{self, Parsed, Parser};
+use crate::store::types::Limits;
+
+/// Requests read the same whole as in pieces, whose size the first byte gives.
+pub fn resp(input: &[u8]) {
+    let Some((&first, stream)) = input.split_first() else { return };
+    let limits = parser::Limits { bulk_bytes: 512 << 20, authenticated: first < 0x80 };
+    let read = |step: usize| {
+        let (mut parser, mut requests, mut start, mut end) = (Parser::default(), Vec::new(), 0, 0);
+        loop {
+            let (mut spans, mut unquoted) = (Vec::new(), Vec::new());
+            let (len, bytes) = match parser.parse(&stream[start..end], limits, &mut spans, &mut unquoted) {
+                Ok(Parsed::Request(len)) => (len, &stream[start..]),
+                Ok(Parsed::Inline(len)) => (len, &unquoted[..]),
+                Ok(Parsed::Incomplete) if end < stream.len() => {
+                    end = stream.len().min(end + step);
+                    continue;
+                }
+                last => return (requests, last),
+            };
+            requests.push(Args::new(bytes, &spans).map(<[u8]>::to_vec).collect::<Vec<_>>());
+            start += len;
+        }
+    };
+    assert_eq!(read(usize::from(first % 16) + 1), read(stream.len()));
+}
+
+/// Every collection that a file yields can be dumped and restored. The input is tried as a payload's body too.
+pub fn rdb(input: &[u8]) {
+    let (sealed, limits) = (payload::seal(input.to_vec()), Limits::default());
+    let _ = (payload::restore_value(&sealed, limits), payload::restore_functions(&sealed));
+
+    let mut source = Source::new(input);
+    let Ok(mut reader) = Reader::open(&mut source) else { return };
+    while let Ok(Some(record)) = reader.next_record() {
+        if let Record::Key { head, value, .. } = record
+            && let Ok(Decoded::Collection(value)) = decode(head.encoding, value, limits, &mut Vec::new())
+        {
+            let restored = payload::restore_value(&payload::dump_value(value.as_ref(), true), limits).unwrap();
+            let [before, after] = [value, restored].map(|value| payload::dump_value(value.as_ref(), false).len());
+            assert_eq!(before, after);
+        }
+    }
+}
+
+/// A torn log that is cut back is whole and has the same commands. A manifest reads back as it is written.
+pub fn log(input: &[u8]) {
+    let read = |log: &[u8]| {
+        let (mut source, mut list) = (Source::new(log), CommandList::default());
+        let mut steps = std::iter::repeat_with(|| read_step(&mut source, &mut list, |name| name.is_ascii()).ok());
+        let last = steps.find(|step| *step != Some(Step::Read)).flatten();
+        (list.iter().map(|(_, args)| args.map(<[u8]>::to_vec).collect()).collect::<Vec<Vec<_>>>(), last)
+    };
+    if let (commands, Some(Step::Torn(offset))) = read(input) {
+        assert_eq!(read(&input[..offset as usize]), (commands, Some(Step::End)));
+    }
+    if let Ok(manifest) = Manifest::parse(input) {
+        assert_eq!(Manifest::parse(manifest.to_string().as_bytes()), Ok(manifest));
+    }
+}
