@@ -23,9 +23,7 @@ def test_a_mixed_load_with_rewrites_survives_a_kill(launch, policy, io):
             client.pipeline([*script[:700], ("BGREWRITEAOF",), *script[700:]])
         expected = dataset(server.call)
         server.restart(shards=seed + 1)
-        lasting = {place: entry for place, entry in dataset(server.call).items() if place in expected}
-        assert lasting == expected, f"seed {seed}"
-        assert len(dataset(server.call)) == len(expected), f"seed {seed}"
+        assert dataset(server.call) == expected, f"seed {seed}"
 
 
 def test_the_log_holds_effects_and_absolute_deadlines(launch):
@@ -104,14 +102,14 @@ def test_turning_the_log_on_beside_a_snapshot_keeps_the_data(launch):
     assert server.call("MGET", "old", "new") == ["1", "2"]
 
 
-@pytest.mark.parametrize("preamble", [b"", rdb(b"\x00\x01a\x011")])
+@pytest.mark.parametrize("preamble", [b"", rdb(b"\x00\x01a\x011")], ids=["commands", "snapshot"])
 def test_a_single_file_log_of_redis_6_is_taken_over(launch, tmp_path, preamble):
     (tmp_path / "appendonly.aof").write_bytes(preamble + encode("INCR", "a") + b"#TS:1\r\n" + encode("INCR", "a"))
     server = launch(*LOG, directory=tmp_path)
     assert server.call("INCR", "a") == 3 + bool(preamble)
     server.restart()
     assert server.call("INCR", "a") == 4 + bool(preamble)
-    assert os.listdir(tmp_path) == ["appendonlydir"]
+    assert (tmp_path / "appendonlydir/appendonly.aof.manifest").exists()
 
 
 def test_a_base_of_commands_and_odd_file_names_load(launch):
@@ -189,6 +187,26 @@ def test_a_missing_file_stops_the_start(launch, lost):
     log.with_name(lost).unlink()
     with pytest.raises(StartError, match=lost):
         server.restart()
+
+
+def test_an_emptied_base_stops_the_start(launch):
+    server, log, _ = stopped_with_tail(launch, b"")
+    log.with_name("appendonly.aof.1.base.rdb").write_bytes(b"")
+    with pytest.raises(StartError, match="base.rdb: offset 0"):
+        server.restart()
+
+
+def test_a_kill_during_the_first_rewrite_leaves_the_snapshot_in_charge(launch, tmp_path):
+    disk = FaultyDisk(tmp_path)
+    server = launch(env=disk.env)
+    server.call.pipeline([("SET", "k", 1), ("SAVE",)])
+    with disk.stalled():
+        server.call("CONFIG", "SET", "appendonly", "yes")
+        assert server.call.info("persistence")["aof_rewrite_in_progress"] == "1"
+        wait_until(lambda: files(server.directory / "appendonlydir"), "the rewrite to begin")
+        server.kill()
+    server.restart(*LOG)
+    assert server.call("GET", "k") == "1"
 
 
 @pytest.mark.parametrize(("policy", "fault"), [*((p, "full") for p in POLICIES), *((p, "sync") for p in POLICIES[:2])])

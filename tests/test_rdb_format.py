@@ -122,6 +122,7 @@ def test_a_type_that_we_cannot_hold_stops_the_start(launch, commands, kind):
 WHOLE = rdb(b"\x00\x01k\x05value")
 REFUSED = {
     "checksum": WHOLE.replace(b"value", b"vague"),
+    "after the end": WHOLE + b"more",
     "ends too early": WHOLE[:-3],
     "not an RDB header": b"something else entirely",
     "version 99": rdb(b"", b"REDIS0099"),

@@ -104,6 +104,11 @@ def test_flushall_does_not_leave_the_old_snapshot_to_come_back(launch):
     wait_until(lambda: (server.directory / "dump.rdb").read_bytes() != before["dump.rdb"], "an empty snapshot")
     server.restart()
     assert server.call("DBSIZE") == 0
+    assert server.call.pipeline([("FLUSHALL",), ("SET", "new", 1), ("SAVE",)] * 10) == ["OK"] * 30
+    server.call.send("SHUTDOWN", "NOSAVE")
+    server.wait_exit()
+    server.restart()
+    assert server.call("GET", "new") == "1"
 
 
 @pytest.mark.parametrize("log", ["no", "yes"])
@@ -198,6 +203,33 @@ def test_a_cancelled_save_leaves_no_file_and_the_next_one_is_whole(launch, tmp_p
     server.call("SAVE")
     server.restart()
     assert server.call("DBSIZE") == 5000
+
+
+def test_a_shutdown_holds_writes_until_it_is_aborted(launch, tmp_path):
+    disk = FaultyDisk(tmp_path)
+    server = launch(*RULE, env=disk.env)
+    stopper, writer = server.client(), server.client()
+    with disk.stalled():
+        stopper.send("SHUTDOWN")
+        wait_until(lambda: disk.syncs, "the last save to stall")
+        writer.send("SET", "k", 1)
+        assert server.call("GET", "k") is None
+        assert server.call("SHUTDOWN", "ABORT") == "OK"
+    assert stopper.read() == "ERR Errors trying to SHUTDOWN. Check logs."
+    assert writer.read() == "OK"
+
+
+def test_bgsave_holds_the_data_as_of_its_place_in_the_pipeline(launch):
+    server = launch()
+    server.call.pipeline([("SET", "k", "before"), ("BGSAVE",), ("SET", "k", "after")])
+    settled(server.call)
+    server.restart()
+    assert server.call("GET", "k") == "before"
+    replies = server.call.pipeline([("MULTI",), ("SET", "a", 1), ("BGSAVE",), ("SET", "b", 1), ("EXEC",)])
+    assert replies[-1] == ["OK", "Background saving scheduled", "OK"]
+    settled(server.call)
+    server.restart()
+    assert server.call("MGET", "a", "b") == ["1", "1"]
 
 
 def test_clients_are_told_to_wait_while_the_data_loads(launch, tmp_path):

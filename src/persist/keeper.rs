@@ -7,12 +7,14 @@ use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
+use super::files::Replacement;
 use super::job::{Job, Kind};
 use super::shutdown::Shutdown;
 use super::snapshot::Cut;
 use super::{Persistence, changes};
 use crate::commands::Gates;
 use crate::config::Config;
+use crate::rdb::{Head, Writer};
 use crate::resp::Error;
 use crate::store::interest::Waiter;
 
@@ -25,8 +27,8 @@ const MAX_RETRY_PAUSE: Duration = Duration::from_secs(16);
 pub(super) struct Agenda {
     pub(super) save: Option<SaveOrder>,
     pub(super) rewrite: bool,
-    /// FLUSHALL has run since the last save began.
-    pub(super) flushed: bool,
+    /// What FLUSHALL has left for the snapshot to hold, with the count of changes then.
+    pub(super) flushed: Option<(Head, u64)>,
     pub(super) shutdown: Option<Shutdown>,
     pub(super) running: Option<Arc<Job>>,
     pub(super) saves: History,
@@ -92,7 +94,11 @@ impl Persistence {
         let mut agenda = self.agenda.lock();
         loop {
             let config = self.shared.config();
-            if agenda.shutdown.is_some() {
+            // A save that is waiting may have been cut before the flush.
+            let may_empty = agenda.save.is_none() || agenda.shutdown.is_some();
+            if let Some((head, changes)) = agenda.flushed.take_if(|_| may_empty) {
+                self.empty_snapshot(&mut agenda, &head, changes);
+            } else if agenda.shutdown.is_some() {
                 MutexGuard::unlocked(&mut agenda, || self.shut_down());
             } else if let Some(order) =
                 agenda.save.take().or_else(|| self.is_save_due(&agenda, &config).then(Default::default))
@@ -119,7 +125,7 @@ impl Persistence {
         let seconds = (self.shared.clock.unix_ms() - agenda.last_save_ms).unsigned_abs() / 1000;
         let unsaved = changes(&self.shared).saturating_sub(agenda.saved_changes);
         // Writes may be refused until a save succeeds, so a failed one does not wait for a rule.
-        let urgent = agenda.saves.failures > 0 || agenda.flushed;
+        let urgent = agenda.saves.failures > 0;
         let due = config.save.iter().any(|rule| urgent || seconds >= rule.seconds && unsaved >= rule.changes);
         // A rewrite that is asked for goes first, or a short rule and a long save would starve it.
         due && agenda.saves.may_retry() && !self.is_loading() && !agenda.rewrite && !self.is_rewrite_due(agenda, config)
@@ -157,7 +163,6 @@ impl Persistence {
     }
 
     fn run_save(&self, agenda: &mut MutexGuard<'_, Agenda>, SaveOrder { cut, waiter }: SaveOrder) {
-        agenda.flushed &= cut.is_some();
         let (job, outcome) = self.run_job(agenda, Kind::Save, |job| self.save(job, cut));
         if let Ok(saved_changes) = outcome {
             (agenda.last_save_ms, agenda.saved_changes) = (self.shared.clock.unix_ms(), saved_changes);
@@ -172,6 +177,23 @@ impl Persistence {
                 Ok(_) => reply.ok(),
                 Err(error) => reply.error(&Error::new(format!("ERR Cannot save the snapshot: {error}"))),
             });
+        }
+    }
+
+    /// Writes a snapshot without keys, unless a later one exists. It is too brief to count as a save under way.
+    fn empty_snapshot(&self, agenda: &mut MutexGuard<'_, Agenda>, head: &Head, changes: u64) {
+        if changes < agenda.saved_changes {
+            return;
+        }
+        let outcome = MutexGuard::unlocked(agenda, || {
+            let config = self.shared.config();
+            let mut file = Replacement::create(self.claims.snapshot(&config)?.path())?;
+            Writer::begin(&mut file, config.rdbchecksum, head)?.finish()?;
+            file.sync().and_then(|()| file.rename()).and_then(|()| file.sync_name())
+        });
+        match outcome {
+            Ok(()) => (agenda.last_save_ms, agenda.saved_changes) = (self.shared.clock.unix_ms(), changes),
+            Err(error) => log::warn!("Cannot empty the snapshot after FLUSHALL: {error}"),
         }
     }
 

@@ -31,7 +31,7 @@ use parking_lot::{Condvar, Mutex};
 use crate::commands::runtime::spawn_thread;
 use crate::commands::{Ctx, Gates, Service, Shared};
 use crate::config::Config;
-use crate::rdb::Source;
+use crate::rdb::{Fault, Source};
 use aof::Appender;
 use claims::Claims;
 use files::about;
@@ -115,7 +115,11 @@ impl Persistence {
         };
         log::info!("Loading {}", path.display());
         self.progress.begin(self.shared.clock.unix_ms(), file.metadata().map_err(about(&path))?.len());
-        let loaded = load_rdb(&self.shared, &mut Source::new(self.progress.meter(file)), Overdue::Drop);
+        let mut source = Source::new(self.progress.meter(file));
+        let loaded = load_rdb(&self.shared, &mut source, Overdue::Drop).and_then(|loaded| match source.peek(1) {
+            Ok(_) => Err(Fault::Damaged("data after the end mark").at(source.offset())),
+            Err(_) => Ok(loaded),
+        });
         loaded.map_err(|error| about(&path)(error.into()))
     }
 
@@ -149,15 +153,23 @@ impl Service for Persistence {
             self.restart_log(ctx);
         }
         self.claims.release_beyond(ctx.config());
-        self.guard_writes(&self.agenda.lock(), ctx.config());
+        let mut agenda = self.agenda.lock();
+        if old.appendonly != ctx.config().appendonly {
+            agenda.rewrite = ctx.config().appendonly;
+        }
+        self.guard_writes(&agenda, ctx.config());
         self.agenda_changed.notify_one();
+    }
+
+    fn reset_stats(&self) {
+        let mut agenda = self.agenda.lock();
+        (agenda.saves.count, agenda.rewrites.count) = (0, 0);
     }
 
     /// As in Redis, FLUSHALL reaches the snapshot without waiting for a rule.
     fn all_flushed(&self, ctx: &mut Ctx<'_>) {
         if !ctx.config().save.is_empty() && !ctx.gates.contains(Gates::LOADING) {
-            let mut agenda = self.agenda.lock();
-            agenda.flushed = true;
+            self.agenda.lock().flushed = Some((snapshot::head(ctx), changes(ctx.shared)));
             self.agenda_changed.notify_one();
         }
     }

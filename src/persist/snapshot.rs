@@ -205,7 +205,7 @@ impl Drop for Turn {
     }
 }
 
-fn head(ctx: &Ctx<'_>) -> Head {
+pub(super) fn head(ctx: &Ctx<'_>) -> Head {
     let volatile = |db: usize| ctx.keys.shards().map(|shard| shard.dbs[db].volatile()).sum();
     let in_use = (0..ctx.keys.databases()).filter(|&db| ctx.keys.len(db) > 0);
     Head {

@@ -49,10 +49,10 @@ impl Appender {
         Ok(Some(loaded))
     }
 
-    /// Any file may open with a snapshot, and go on with commands. Returns the offset of a torn tail.
+    /// Any file may open with a snapshot, and one named `.rdb` must. Returns the offset of a torn tail.
     fn load_file(&self, path: &Path, progress: &Progress, loaded: &mut Loaded) -> io::Result<Option<u64>> {
         let mut source = Source::new(progress.meter(File::open(path)?));
-        if source.peek(5).is_ok_and(has_magic) {
+        if path.extension().is_some_and(|extension| extension == "rdb") || source.peek(5).is_ok_and(has_magic) {
             *loaded = load_rdb(&self.shared, &mut source, Overdue::Keep)?;
         }
         Ok(replay_file(&self.shared, &mut source)?)
