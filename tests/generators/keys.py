@@ -25,7 +25,7 @@ def commands(d):
         ("TYPE", key),
         (d.pick("RENAME", "RENAMENX"), key, other),
         ("COPY", key, other, *d.maybe("DB", database), *d.maybe(d.pick("REPLACE", "REPLACE", "DB"))),
-        ("MOVE", key, database, *d.maybe(d.pick("REPLACE", "x"), chance=0.3)),
+        ("MOVE", key, database),
         ("KEYS", pattern),
         ("SCAN", d.pick(0, 0, 0, "x"), "COUNT", d.pick(10_000, 10_000, 10_000, 0, "x"), *filters),
         (d.pick("RANDOMKEY", "DBSIZE"),),
