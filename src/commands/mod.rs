@@ -5,6 +5,7 @@
 
 pub mod acl;
 pub mod admin;
+mod bitmap;
 pub mod client;
 mod collection;
 mod connection;
@@ -12,6 +13,7 @@ mod delete;
 mod dump;
 mod expiry;
 mod hash;
+mod keyspace;
 mod list;
 mod pubsub;
 pub mod runtime;
@@ -32,6 +34,9 @@ pub const FAMILIES: &[&[Command]] = &[
     string::set::COMMANDS,
     string::get::COMMANDS,
     string::edit::COMMANDS,
+    string::lcs::COMMANDS,
+    bitmap::bits::COMMANDS,
+    bitmap::fields::COMMANDS,
     list::ends::COMMANDS,
     list::inside::COMMANDS,
     list::moves::COMMANDS,
@@ -47,6 +52,9 @@ pub const FAMILIES: &[&[Command]] = &[
     expiry::COMMANDS,
     delete::COMMANDS,
     dump::COMMANDS,
+    keyspace::inspect::COMMANDS,
+    keyspace::relocate::COMMANDS,
+    keyspace::scan::COMMANDS,
     transaction::COMMANDS,
     pubsub::COMMANDS,
     script::eval::COMMANDS,

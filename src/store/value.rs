@@ -94,7 +94,11 @@ impl Value {
     }
 }
 
-impl ValueRef<'_> {
+impl<'a> ValueRef<'a> {
+    pub fn string(self) -> Option<&'a [u8]> {
+        if let Self::String(bytes) = self { Some(bytes) } else { None }
+    }
+
     pub fn kind(self) -> Kind {
         match self {
             Self::String(_) => Kind::String,

@@ -261,6 +261,11 @@ impl<'a> Ctx<'a> {
         self.replaying
     }
 
+    /// How far a command may grow a string. What another server has already accepted is not held to our setting.
+    pub fn longest_string(&self) -> usize {
+        if self.replaying { u32::MAX as usize } else { self.config().proto_max_bulk_len }
+    }
+
     pub fn holds_all(&self) -> bool {
         self.keys.held().iter().count() == self.shared.placement.shards
     }

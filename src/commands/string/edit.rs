@@ -103,7 +103,7 @@ fn setrange(ctx: &mut Ctx, args: Args) -> Result {
 
 /// Writes at `offset`, or at the end, and replies with the new length.
 fn write_at(ctx: &mut Ctx, name: &[u8], offset: Option<usize>, bytes: &[u8], event: &'static str) -> Result {
-    let max_len = if ctx.is_replaying() { u32::MAX as usize } else { ctx.config().proto_max_bulk_len };
+    let max_len = ctx.longest_string();
     let mut key = ctx.keys.write(name);
     let old_len = key.string()?.map_or(0, <[u8]>::len);
     let start = offset.unwrap_or(old_len);

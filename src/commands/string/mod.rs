@@ -2,6 +2,7 @@
 
 pub mod edit;
 pub mod get;
+pub mod lcs;
 pub mod set;
 
 use super::prelude::*;
