@@ -19,6 +19,7 @@ mod rewrite;
 mod runtime;
 mod settings;
 mod table;
+pub mod tls;
 mod ttl_policy;
 mod values;
 pub mod words;

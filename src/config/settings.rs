@@ -15,6 +15,7 @@ use super::kinds::*;
 use super::persistence::*;
 use super::replication::{Endpoint, HostAndPort};
 use super::table::{Access, Setting, settings};
+use super::tls::{ClientCertificates, FilePath, Protocols, TlsFile};
 use super::ttl_policy::{TtlPolicies, TtlPolicy};
 use super::values::*;
 
@@ -187,6 +188,30 @@ settings! {
         "protected-mode" => protected_mode: bool = "yes", YesNo, Live;
         /// Which clients may change protected settings such as `dir`.
         "enable-protected-configs" => enable_protected_configs: Audience = "no", OneOf, Fixed;
+    }
+    "TLS" {
+        /// TCP port for TLS, on the `bind` addresses; 0 turns it off.
+        "tls-port" => tls_port: u16 = "0", Int(0, 65535), Fixed;
+        /// The server's certificate and any intermediate ones, in PEM form. Setting it again reloads all TLS files.
+        "tls-cert-file" => tls_cert_file: TlsFile = "", FilePath, Live;
+        /// The certificate's private key, in PEM form and not encrypted.
+        "tls-key-file" => tls_key_file: TlsFile = "", FilePath, Live;
+        /// Certificates of the authorities that vouch for clients and primaries.
+        "tls-ca-cert-file" => tls_ca_cert_file: TlsFile = "", FilePath, Live;
+        /// A directory of such certificates.
+        "tls-ca-cert-dir" => tls_ca_cert_dir: TlsFile = "", FilePath, Live;
+        /// Whether clients must show a certificate; `optional` checks one if it is shown.
+        "tls-auth-clients" => tls_auth_clients: ClientCertificates = "yes", OneOf, Live;
+        /// Protocol versions to allow; empty means both.
+        "tls-protocols" => tls_protocols: Protocols = "", Protocols::default(), Live;
+        /// Choose the cipher suite by the server's order of preference rather than the client's.
+        "tls-prefer-server-ciphers" => tls_prefer_server_ciphers: bool = "no", YesNo, Live;
+        /// Connect to the primary with TLS.
+        "tls-replication" => tls_replication: bool = "no", YesNo, Live;
+        /// Certificate to show to the primary; empty means `tls-cert-file`.
+        "tls-client-cert-file" => tls_client_cert_file: TlsFile = "", FilePath, Live;
+        /// That certificate's private key.
+        "tls-client-key-file" => tls_client_key_file: TlsFile = "", FilePath, Live;
     }
     "Monitoring" {
         /// Least severe messages that are logged.

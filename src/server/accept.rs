@@ -1,6 +1,7 @@
 //! A thread that accepts connections and gives each to the core that has fewest.
 
 use super::listen::{Listener, Listeners};
+use super::tls::Tls;
 use crate::commands::Shared;
 use crate::commands::runtime::{Peer, spawn_thread};
 use crate::config::Config;
@@ -24,15 +25,22 @@ const PROTECTED: Error = Error::fixed(
 
 struct Acceptor {
     shared: Arc<Shared>,
+    tls: Arc<Tls>,
     arrivals: Vec<Sender<Arrival>>,
     /// Closed to make room for turning a client away when descriptors run out.
     spare: Option<Socket>,
     last_core: usize,
 }
 
-pub fn start(shared: Arc<Shared>, listeners: Listeners, arrivals: Vec<Sender<Arrival>>) -> JoinHandle<()> {
+pub fn start(
+    shared: Arc<Shared>,
+    listeners: Listeners,
+    tls: Arc<Tls>,
+    arrivals: Vec<Sender<Arrival>>,
+) -> JoinHandle<()> {
     spawn_thread("accept", move || {
-        let mut acceptor = Acceptor { shared, arrivals, spare: listeners.all[0].socket.try_clone().ok(), last_core: 0 };
+        let mut acceptor =
+            Acceptor { shared, tls, arrivals, spare: listeners.all[0].socket.try_clone().ok(), last_core: 0 };
         let watch =
             |listener: &Listener| libc::pollfd { fd: listener.socket.as_raw_fd(), events: libc::POLLIN, revents: 0 };
         let mut watched: Vec<_> = listeners.all.iter().map(watch).collect();
@@ -50,7 +58,7 @@ impl Acceptor {
     fn accept(&mut self, listener: &Listener) {
         match listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) {
             Ok((socket, address)) => {
-                if let Err(error) = self.hand_over(socket, &address) {
+                if let Err(error) = self.hand_over(socket, &address, listener.uses_tls) {
                     log::debug!("Dropping a new connection: {error}");
                 }
             }
@@ -67,9 +75,10 @@ impl Acceptor {
         }
     }
 
-    fn hand_over(&mut self, socket: Socket, address: &SockAddr) -> io::Result<()> {
+    fn hand_over(&mut self, socket: Socket, address: &SockAddr, uses_tls: bool) -> io::Result<()> {
         let (shared, config) = (&self.shared, self.shared.config());
         let peer = describe(&socket, address, &config)?;
+        let tls = uses_tls.then(|| self.tls.begin_handshake()).transpose()?;
         let loads = &shared.clients.per_core;
         let refusal = if loads.iter().map(|load| load.load(Relaxed)).sum::<usize>() >= config.maxclients {
             Some(TOO_MANY)
@@ -79,7 +88,7 @@ impl Acceptor {
         let in_turn = (1..=loads.len()).map(|step| (self.last_core + step) % loads.len());
         self.last_core = in_turn.min_by_key(|&core| loads[core].load(Relaxed)).unwrap_or(0);
         loads[self.last_core].fetch_add(1, Relaxed);
-        let arrival = Arrival { socket, id: shared.clients.new_id(), peer, tls: None, refusal };
+        let arrival = Arrival { socket, id: shared.clients.new_id(), peer, tls, refusal };
         self.arrivals[self.last_core].send(arrival).map_err(|_| ErrorKind::BrokenPipe)?;
         shared.post.wake(self.last_core);
         Ok(())

@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 pub struct Listener {
     pub socket: Socket,
+    pub uses_tls: bool,
     name: String,
 }
 
@@ -45,14 +46,16 @@ impl std::fmt::Display for Listeners {
 
 pub fn bind_all(config: &Config) -> Result<Listeners, String> {
     let mut all = bind_port(config, config.port)?;
+    let secure = |plain: Listener| Listener { uses_tls: true, name: format!("{} (TLS)", plain.name), ..plain };
+    all.extend(bind_port(config, config.tls_port)?.into_iter().map(secure));
     let socket_file = (!config.unixsocket.is_empty()).then(|| config.dir.join(&config.unixsocket));
     if socket_file.is_some() {
         let name = config.unixsocket.clone();
         let socket = bind_unix(config).map_err(|error| format!("cannot listen on {name}: {error}"))?;
-        all.push(Listener { socket, name });
+        all.push(Listener { socket, uses_tls: false, name });
     }
     if all.is_empty() {
-        return Err("nothing to listen on: set port and bind, or unixsocket".into());
+        return Err("nothing to listen on: set bind and port or tls-port, or set unixsocket".into());
     }
     Ok(Listeners { all, socket_file })
 }
@@ -90,7 +93,7 @@ fn bind_tcp(host: &str, port: u16, backlog: u32) -> io::Result<Listener> {
     }
     socket.bind(&address.into())?;
     socket.listen(backlog as i32)?;
-    Ok(Listener { socket, name: address.to_string() })
+    Ok(Listener { socket, uses_tls: false, name: address.to_string() })
 }
 
 fn bind_unix(config: &Config) -> io::Result<Socket> {

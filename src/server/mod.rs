@@ -7,6 +7,7 @@ mod logging;
 mod metrics;
 mod process;
 mod signals;
+mod tls;
 
 use crate::commands::runtime::SystemClock;
 use crate::commands::{self, Service, Shared, Table};
@@ -45,6 +46,7 @@ impl Service for Ties {
 fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), String> {
     let table = command_table();
     let users = commands::acl::Definitions::read(&table, &config)?;
+    let tls = tls::Tls::new(&config)?;
     if check_only {
         notes.iter().for_each(|note| println!("{note}"));
         println!("Configuration OK");
@@ -68,6 +70,7 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     let shared = Shared::new(config, table, placement, Box::new(SystemClock));
     shared.users.replace(users, &shared.config());
     shared.add_service(shared.users.clone());
+    shared.add_service(tls.clone());
     shared.add_service(listeners.service());
     shared.add_service(Arc::new(commands::script::Report));
     let persistence = Persistence::install(&shared).map_err(|error| error.to_string())?;
@@ -79,7 +82,7 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     memory::count_baseline();
     log::info!("Mayfly {} with {} shards on {}", env!("CARGO_PKG_VERSION"), placement.shards, cores.driver.name());
     let places = listeners.to_string();
-    let acceptor = accept::start(shared.clone(), listeners, cores.arrivals);
+    let acceptor = accept::start(shared.clone(), listeners, tls, cores.arrivals);
 
     if let Err(error) = persistence.load() {
         logging::fatal(&format!("Cannot start: {error}"));

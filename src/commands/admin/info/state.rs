@@ -42,7 +42,7 @@ pub fn server(ctx: &Ctx, out: &mut String) {
         "process_id": std::process::id(),
         "process_supervised": if supervised { "systemd" } else { "no" },
         "run_id": *RUN_ID,
-        "tcp_port": config.port,
+        "tcp_port": if config.port == 0 { config.tls_port } else { config.port },
         "server_time_usec": ctx.shared.clock.unix_us(),
         "uptime_in_seconds": uptime,
         "uptime_in_days": uptime / 86_400,
