@@ -26,6 +26,7 @@ CHANGES = [
     ("client-output-buffer-limit", "pubsub 1"),
     ("client-output-buffer-limit", "master 1 1 1"),
     ("client-output-buffer-limit", "normal x 1 1"),
+    *[("latency-tracking-info-percentiles", value) for value in ("0.0 75 99.99", "101", "x", "")],
     ("databases", "4"),
     ("no-such-setting", "1"),
     ("timeout", "5", "timeout", "6"),

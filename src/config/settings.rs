@@ -228,6 +228,10 @@ settings! {
             => slowlog_max_len: usize = "128", Int(0, LONG_MAX), Live;
         /// Milliseconds from which LATENCY records an event; 0 turns it off.
         "latency-monitor-threshold" => latency_monitor_threshold: u64 = "0", Int(0, LONG_MAX), Live;
+        /// Report the distribution of each command's durations in INFO and LATENCY HISTOGRAM.
+        "latency-tracking" => latency_tracking: bool = "yes", YesNo, Live;
+        /// The percentiles in INFO latencystats.
+        "latency-tracking-info-percentiles" => latency_percentiles: Vec<f64> = "50 99 99.9", Percentiles, Live;
     }
     "Process" {
         /// Detach from the terminal and run in the background.

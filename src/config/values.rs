@@ -81,6 +81,32 @@ impl Kind<Vec<String>> for Addresses {
     }
 }
 
+pub(super) struct Percentiles;
+
+impl Kind<Vec<f64>> for Percentiles {
+    fn shape(&self) -> Shape {
+        Shape::Words
+    }
+
+    fn hint(&self) -> String {
+        "PERCENT...".into()
+    }
+
+    fn read(&self, field: &mut Vec<f64>, words: &[Word]) -> Result<(), String> {
+        let percent = |word: &Word| match crate::resp::float::parse_double(word) {
+            Some(percent @ 0.0..=100.0) => Ok(percent),
+            Some(_) => Err("latency-tracking-info-percentiles parameters should sit between [0.0,100.0]"),
+            None => Err("Invalid latency-tracking-info-percentiles parameters"),
+        };
+        *field = words.iter().map(percent).collect::<Result<_, _>>()?;
+        Ok(())
+    }
+
+    fn lines(&self, field: &Vec<f64>) -> Vec<Vec<Word>> {
+        vec![field.iter().map(word).collect()]
+    }
+}
+
 /// A snapshot is due when `seconds` have passed since the last one and there were at least `changes` writes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SaveRule {

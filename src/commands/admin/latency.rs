@@ -127,11 +127,11 @@ fn reset(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 fn histogram(ctx: &mut Ctx, args: Args) -> Result {
-    let is_asked_for = |row: &&Command| {
+    let is_asked_for = |row: &Command| {
         let parent = row.name.split('|').next().unwrap_or_default();
         args.len() == 2 || (2..args.len()).any(|word| args.is(word, row.name) || args.is(word, parent))
     };
-    let rows = ctx.shared.table.rows().iter().filter(is_asked_for);
+    let rows = ctx.shared.table.rows().iter().filter(|row| ctx.config().latency_tracking && is_asked_for(row));
     let timed: Vec<_> = rows.filter_map(|row| Some((row, ctx.shared.durations_ns(row)?))).collect();
     ctx.reply.map(timed.len());
     for (row, durations) in timed {

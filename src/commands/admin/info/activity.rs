@@ -55,7 +55,8 @@ pub fn cpu(_: &Ctx, out: &mut String) {
             usage
         };
         for (mode, time) in [("sys", usage.ru_stime), ("user", usage.ru_utime)] {
-            fields!(out, { (format_args!("used_cpu_{mode}{suffix}")): format_args!("{}.{:06}", time.tv_sec, time.tv_usec) });
+            let name = format!("used_cpu_{mode}{suffix}");
+            fields!(out, { name: format_args!("{}.{:06}", time.tv_sec, time.tv_usec) });
         }
     }
 }
@@ -71,7 +72,8 @@ pub fn commands(ctx: &Ctx, out: &mut String) {
             let usec = mean * calls as f64;
             fields!(out, {
                 (format_args!("cmdstat_{}", row.name)): format_args!(
-                    "calls={calls},usec={usec:.0},usec_per_call={mean:.2},rejected_calls={rejected},failed_calls={failed}"
+                    "calls={calls},usec={usec:.0},usec_per_call={mean:.2},\
+                     rejected_calls={rejected},failed_calls={failed}"
                 ),
             });
         }
@@ -79,12 +81,12 @@ pub fn commands(ctx: &Ctx, out: &mut String) {
 }
 
 pub fn latencies(ctx: &Ctx, out: &mut String) {
-    for row in ctx.shared.table.rows() {
+    let percents = &ctx.config().latency_percentiles;
+    for row in ctx.shared.table.rows().iter().filter(|_| ctx.config().latency_tracking && !percents.is_empty()) {
         let Some(durations) = ctx.shared.durations_ns(row) else { continue };
-        let [p50, p99, p999] = [50.0, 99.0, 99.9].map(|percent| durations.percentile(percent) as f64 / 1000.0);
-        fields!(out, {
-            (format_args!("latency_percentiles_usec_{}", row.name)): format_args!("p50={p50:.3},p99={p99:.3},p99.9={p999:.3}"),
-        });
+        let part = |&percent: &f64| format!("p{percent}={:.3}", durations.percentile(percent) as f64 / 1000.0);
+        let parts: Vec<_> = percents.iter().map(part).collect();
+        fields!(out, { (format_args!("latency_percentiles_usec_{}", row.name)): parts.join(",") });
     }
 }
 
