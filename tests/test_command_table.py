@@ -117,7 +117,9 @@ def test_redis_cli_shows_a_hint_while_typing(server):
     keyboard, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 200))
     environment = {**os.environ, "TERM": "xterm", "REDISCLI_HISTFILE": "/dev/null"}
-    with subprocess.Popen(["redis-cli", "-p", str(server.port)], stdin=terminal, stdout=terminal, env=environment) as cli:
+    with subprocess.Popen(
+        ["redis-cli", "-p", str(server.port)], stdin=terminal, stdout=terminal, env=environment
+    ) as cli:
         screen = b""
 
         def await_text(text):

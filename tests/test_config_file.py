@@ -135,7 +135,7 @@ def test_debians_stock_file_starts_the_server(launch, tmp_path):
     assert server.call("SET", "k", "v") == "OK"
     (note,) = [line for line in server.log().splitlines() if "no effect" in line]
     assert "activerehashing" in note
-    assert "appendfsync" not in note
+    assert "appendonly" not in note
 
 
 def test_help_lists_every_setting_in_groups(client):

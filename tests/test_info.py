@@ -55,7 +55,11 @@ def test_commands_are_counted_once_whatever_their_route(any_server):
     assert parts(info["cmdstat_set"])["usec"] > 0
     assert parts(info["cmdstat_lpush"]).items() >= {"calls": 1, "rejected_calls": 1, "failed_calls": 1}.items()
     assert (info["total_commands_processed"], info["keyspace_hits"], info["keyspace_misses"]) == ("406", "40", "4")
-    assert (info["errorstat_WRONGTYPE"], info["errorstat_ERR"], info["total_error_replies"]) == ("count=1", "count=1", "2")
+    assert (info["errorstat_WRONGTYPE"], info["errorstat_ERR"], info["total_error_replies"]) == (
+        "count=1",
+        "count=1",
+        "2",
+    )
     latency = parts(info["latency_percentiles_usec_set"])
     assert 0 < latency["p50"] <= latency["p99"] <= latency["p99.9"]
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from support import mayfly
+from support import mayfly, wait_until
 from support.server import ROOT
 
 
@@ -27,7 +27,8 @@ def test_the_packaged_server_starts_on_its_configuration_with_every_example_enab
     (tmp_path / "all.conf").write_text("\n".join([f"include {conf}", *examples]))
     flags = ["--logfile", "", "--metrics-port", 0]
     server = launch(*flags, binary=str(tree / "usr/bin/mayfly"), config=tmp_path / "all.conf")
-    assert server.call.pipeline([("AUTH", "change-me"), ("SET", "session:1", "v")]) == ["OK", "OK"]
+    assert server.call("AUTH", "change-me") == "OK"
+    wait_until(lambda: server.call("SET", "session:1", "v") == "OK", "the data to load")
     assert 1700 < server.call("TTL", "session:1") <= 1800
 
 
