@@ -2,7 +2,7 @@
 
 use crate::persist::aof::Manifest;
 use crate::persist::aof::reader::{CommandList, Step, read_step};
-use crate::rdb::{Decoded, Reader, Record, Source, decode, payload};
+use crate::rdb::{Decoded, Decoder, Reader, Record, Source, payload};
 use crate::resp::Args;
 use crate::resp::parser::{self, Parsed, Parser};
 use crate::store::types::Limits;
@@ -40,7 +40,7 @@ pub fn rdb(input: &[u8]) {
     let Ok(mut reader) = Reader::open(&mut source) else { return };
     while let Ok(Some(record)) = reader.next_record() {
         if let Record::Key { head, value, .. } = record
-            && let Ok(Decoded::Collection(value)) = decode(head.encoding, value, limits, &mut Vec::new())
+            && let Ok(Decoded::Collection(value)) = Decoder::default().decode(head.encoding, value, limits)
         {
             let restored = payload::restore_value(&payload::dump_value(value.as_ref(), true), limits).unwrap();
             let [before, after] = [value, restored].map(|value| payload::dump_value(value.as_ref(), false).len());

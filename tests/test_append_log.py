@@ -229,7 +229,8 @@ def test_a_disk_fault_refuses_writes_and_passes(launch, tmp_path, policy, fault)
 
 def test_a_failed_rewrite_keeps_the_log_whole(launch):
     server = launch(*LOG)
-    server.call("SET", "big", os.urandom(200_000))
+    server.call.pipeline([("SET", "big", os.urandom(200_000)), ("BGREWRITEAOF",)])
+    settled(server.call)
     with full_disk(server, 100_000):
         server.call("BGREWRITEAOF")
         assert settled(server.call)["aof_last_bgrewrite_status"] == "err"

@@ -90,7 +90,7 @@ def test_encodings_of_older_servers_load_as_in_valkey(launch, tmp_path):
         b"\x0a" + string(b"ziplist") + ziplist(*texts, *numbers),
         b"\x0e" + string(b"quicklist") + b"\x02" + ziplist(*numbers) + ziplist(*texts),
         b"\x0d" + string(b"hash") + ziplist(*numbers, *texts),
-        b"\x0c" + string(b"zset") + ziplist(b"\x01a", b"\x031.5", b"\xf2", b"\xfe\x80", b"\x01b", b"\x03inf"),
+        b"\x0c" + string(b"zset") + ziplist(b"\xf2", b"\xfe\x80", b"\x01a", b"\x031.5", b"\x01b", b"\x03inf"),
         b"\x03" + string(b"text scores") + b"\x03" + b"\x01a\x030.1" + b"\x01b\xfe" + b"\x01c\xff",
         b"\x09" + string(b"zipmap") + string(b"\x02" + b"\x01a\x02\x01bc-" + b"\x01d\x00\x00" + b"\xff"),
         b"\xfd" + struct.pack("<i", 2**31 - 1) + b"\xf8\x05\xf9\x07\x00" + string(b"seconds") + string(b"v"),
@@ -172,6 +172,8 @@ def test_a_bad_payload_changes_nothing(client):
     nan = struct.pack("<d", float("nan"))
     values = [bytes([kind]) + HUGE for kind in range(30)]
     values += [b"\x01\x00", b"\x02\x02\x01a\x01a", b"\x04\x02\x01f\x01a\x01f\x01b", b"\x05\x01\x01m" + nan]
+    values += [b"\x02\x0a" + b"".join(string(bytes([name])) for name in b"abcdefghia")]
+    values += [b"\x05\x02" + b"".join(b"\x01m" + struct.pack("<d", score) for score in (1, 2))]
     values += [b"\x0d" + ziplist(b"\x01a"), b"\x0b" + string(struct.pack("<II", 8, 2**32 - 1))]
     for value in values:
         assert isinstance(client("RESTORE", "k", 0, payload(value), "REPLACE"), Error), value

@@ -8,7 +8,7 @@ use crossbeam_channel::{Receiver, Sender, unbounded};
 use crate::commands::script::libraries::{Library, Policy, install};
 use crate::commands::{Ctx, Shared};
 use crate::config::EventClasses;
-use crate::rdb::{Decoded, Fault, KeyRecord, ReadError, Reader, Record, Source, decode};
+use crate::rdb::{Decoded, Decoder, Fault, KeyRecord, ReadError, Reader, Record, Source};
 use crate::store::types::Limits;
 use crate::store::{ShardSet, Ttl};
 
@@ -140,14 +140,14 @@ impl<'a> Dealer<'a> {
 
 impl Batch {
     fn store(&mut self, ctx: &mut Ctx<'_>, shard: usize) -> Result<(), ReadError> {
-        let mut scratch = Vec::new();
+        let mut decoder = Decoder::default();
         for (index, pending) in self.keys.iter().enumerate() {
             if let Some(ahead) = self.keys.get(index + PREFETCH_KEYS) {
                 ctx.keys.shard_mut(shard).dbs[ahead.head.database].prefetch_buckets(ahead.hash);
             }
             let (name, value) = (&self.bytes[pending.name.clone()], &self.bytes[pending.name.end..pending.value_end]);
             ctx.keys.remember_location(name, shard, pending.hash);
-            let stored = store_key(ctx, &pending.head, name, value, &mut scratch);
+            let stored = store_key(ctx, &pending.head, name, value, &mut decoder);
             ctx.keys.forget_location();
             stored.map_err(|fault| fault.at(pending.head.offset).in_key(name))?;
         }
@@ -158,8 +158,8 @@ impl Batch {
     }
 }
 
-fn store_key(ctx: &mut Ctx, head: &KeyRecord, name: &[u8], value: &[u8], scratch: &mut Vec<u8>) -> Result<(), Fault> {
-    let decoded = decode(head.encoding, value, Limits::from(ctx.config()), scratch)?;
+fn store_key(ctx: &mut Ctx, head: &KeyRecord, name: &[u8], value: &[u8], decoder: &mut Decoder) -> Result<(), Fault> {
+    let decoded = decoder.decode(head.encoding, value, Limits::from(ctx.config()))?;
     let access = ctx.keys.scope.access.restored(head.idle_seconds, head.frequency);
     ctx.keys.scope.db = head.database;
     let mut key = ctx.keys.open(name);

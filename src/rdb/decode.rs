@@ -1,5 +1,7 @@
 //! Builds a value from any of its encodings.
 
+use std::ops::Range;
+
 use super::Fault;
 use super::format::Encoding;
 use super::input::{Cursor, Input};
@@ -20,30 +22,42 @@ pub(crate) enum Decoded<'a> {
     Empty,
 }
 
-/// Decodes `encoded`, which must be exactly one value. `scratch` is working space.
-pub(crate) fn decode<'a>(
-    encoding: Encoding,
-    encoded: &'a [u8],
-    limits: Limits,
-    scratch: &'a mut Vec<u8>,
-) -> Result<Decoded<'a>, Fault> {
-    use Encoding as E;
-    let mut elements = Elements { input: Cursor(encoded), encoding, scratch };
-    let decoded = match encoding {
-        E::String => Decoded::String(elements.input.string(elements.scratch)?),
-        E::List | E::ListZiplist | E::ListOfZiplists | E::ListOfListpacks => filled(list(&mut elements, limits)?),
-        E::Set | E::SetIntset | E::SetListpack => filled(set(&mut elements, limits)?),
-        E::Hash | E::HashZipmap | E::HashZiplist | E::HashListpack => filled(hash(&mut elements, limits)?),
-        E::ZSet | E::ZSetText | E::ZSetZiplist | E::ZSetListpack => filled(zset(&mut elements, limits)?),
-    };
-    elements.input.expect_end().map(|()| decoded)
+/// Working space, kept from one value to the next.
+#[derive(Default)]
+pub(crate) struct Decoder {
+    scratch: Vec<u8>,
+    staged: Staged,
 }
 
-fn filled(collection: impl Collection) -> Decoded<'static> {
+impl Decoder {
+    /// Decodes `encoded`, which must be exactly one value.
+    pub(crate) fn decode<'a>(
+        &'a mut self,
+        encoding: Encoding,
+        encoded: &'a [u8],
+        limits: Limits,
+    ) -> Result<Decoded<'a>, Fault> {
+        use Encoding as E;
+        let (elements, staged) = (Elements { encoded, encoding, scratch: &mut self.scratch }, &mut self.staged);
+        match encoding {
+            E::String => {
+                let mut input = Cursor(encoded);
+                let string = input.string(elements.scratch)?;
+                input.expect_end().map(|()| Decoded::String(string))
+            }
+            E::List | E::ListZiplist | E::ListOfZiplists | E::ListOfListpacks => list(elements, limits).map(filled),
+            E::Set | E::SetIntset | E::SetListpack => set(elements, staged, limits).map(filled),
+            E::Hash | E::HashZipmap | E::HashZiplist | E::HashListpack => hash(elements, staged, limits).map(filled),
+            E::ZSet | E::ZSetText | E::ZSetZiplist | E::ZSetListpack => zset(elements, staged, limits).map(filled),
+        }
+    }
+}
+
+fn filled<'a>(collection: impl Collection) -> Decoded<'a> {
     if collection.is_empty() { Decoded::Empty } else { Decoded::Collection(collection.into_value()) }
 }
 
-fn list(elements: &mut Elements<'_>, limits: Limits) -> Result<List, Fault> {
+fn list(mut elements: Elements<'_>, limits: Limits) -> Result<List, Fault> {
     let mut list = List::default();
     elements.each(|element| {
         list.push(End::Right, element, limits);
@@ -52,35 +66,77 @@ fn list(elements: &mut Elements<'_>, limits: Limits) -> Result<List, Fault> {
     Ok(list)
 }
 
-fn set(elements: &mut Elements<'_>, limits: Limits) -> Result<Set, Fault> {
+fn set(mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<Set, Fault> {
+    staged.clear();
+    if elements.encoding != Encoding::SetIntset
+        && elements.each(|member| staged.push(member, 0.0)).is_ok()
+        && let Some(set) = Set::packed(staged.iter().map(|(member, _)| member), limits)
+    {
+        return Ok(set);
+    }
     let mut set = Set::default();
     elements.each(|member| expect_new(set.insert(member, limits)))?;
     Ok(set)
 }
 
-fn hash(elements: &mut Elements<'_>, limits: Limits) -> Result<Hash, Fault> {
+fn hash(mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<Hash, Fault> {
+    staged.clear();
+    if elements.each(|string| staged.push(string, 0.0)).is_ok()
+        && let Some(hash) = staged.pairs().and_then(|pairs| Hash::packed(pairs, limits))
+    {
+        return Ok(hash);
+    }
     let mut hash = Hash::default();
     elements.each_pair(|field, value| expect_new(hash.insert(field, value, limits)))?;
     Ok(hash)
 }
 
-fn zset(elements: &mut Elements<'_>, limits: Limits) -> Result<ZSet, Fault> {
-    let mut zset = ZSet::default();
-    let mut add = |member: &[u8], score: Option<f64>| {
-        let score = score.filter(|score| !score.is_nan()).ok_or(Fault::Damaged("a score is not a number"))?;
-        expect_new(zset.insert(member, score, limits).is_none())
-    };
-    if let Encoding::ZSet | Encoding::ZSetText = elements.encoding {
-        let Elements { input, encoding, scratch } = elements;
-        for _ in 0..input.length()? {
-            let member = input.string(scratch)?;
-            let binary = *encoding == Encoding::ZSet;
-            add(member, if binary { Some(f64::from_le_bytes(input.array()?)) } else { text_score(input)? })?;
-        }
-    } else {
-        elements.each_pair(|member, score| add(member, parse_double(score)))?;
+fn zset(mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<ZSet, Fault> {
+    staged.clear();
+    if elements.each_scored(|member, score| staged.push(member, score)).is_ok()
+        && let Some(zset) = ZSet::packed(staged.iter(), limits)
+    {
+        return Ok(zset);
     }
+    let mut zset = ZSet::default();
+    elements.each_scored(|member, score| expect_new(zset.insert(member, score, limits).is_none()))?;
     Ok(zset)
+}
+
+/// The elements of a small collection, gathered so that it can be built in one step: inserting them one by one
+/// would search all the earlier ones each time. Whatever goes wrong, the caller starts over with insertions.
+#[derive(Default)]
+struct Staged {
+    bytes: Vec<u8>,
+    elements: Vec<(Range<usize>, f64)>,
+}
+
+impl Staged {
+    const MAX_ELEMENTS: usize = 2048;
+    const MAX_ELEMENT_BYTES: usize = 1024;
+
+    fn clear(&mut self) {
+        self.bytes.clear();
+        self.elements.clear();
+    }
+
+    fn push(&mut self, element: &[u8], score: f64) -> Result<(), Fault> {
+        if self.elements.len() == Self::MAX_ELEMENTS || element.len() > Self::MAX_ELEMENT_BYTES {
+            return Err(Fault::Truncated);
+        }
+        self.elements.push((self.bytes.len()..self.bytes.len() + element.len(), score));
+        self.bytes.extend_from_slice(element);
+        Ok(())
+    }
+
+    fn iter(&self) -> impl ExactSizeIterator<Item = (&[u8], f64)> + Clone {
+        self.elements.iter().map(|(range, score)| (&self.bytes[range.clone()], *score))
+    }
+
+    fn pairs(&self) -> Option<impl ExactSizeIterator<Item = [&[u8]; 2]> + Clone> {
+        let (pairs, []) = self.elements.as_chunks::<2>() else { return None };
+        Some(pairs.iter().map(|pair| pair.each_ref().map(|(range, _)| &self.bytes[range.clone()])))
+    }
 }
 
 /// A score as it was written before Redis 4: decimal text after its length, or a mark in place of the length.
@@ -99,7 +155,7 @@ fn expect_new(is_new: bool) -> Result<(), Fault> {
 
 /// A collection as a flat run of byte strings, whichever way they are packed.
 struct Elements<'a> {
-    input: Cursor<'a>,
+    encoded: &'a [u8],
     encoding: Encoding,
     scratch: &'a mut Vec<u8>,
 }
@@ -107,14 +163,15 @@ struct Elements<'a> {
 impl Elements<'_> {
     fn each(&mut self, mut visit: impl FnMut(&[u8]) -> Result<(), Fault>) -> Result<(), Fault> {
         use Encoding as E;
+        let mut input = Cursor(self.encoded);
         let strings = match self.encoding {
-            E::List | E::Set | E::ListOfZiplists | E::ListOfListpacks => self.input.length()?,
-            E::Hash => self.input.length()?.saturating_mul(2),
+            E::List | E::Set | E::ListOfZiplists | E::ListOfListpacks => input.length()?,
+            E::Hash => input.length()?.saturating_mul(2),
             _ => 1,
         };
         for _ in 0..strings {
             let container = match self.encoding {
-                E::ListOfListpacks => match self.input.length()? {
+                E::ListOfListpacks => match input.length()? {
                     NODE_PLAIN => None,
                     NODE_PACKED => Some(Container::Listpack),
                     _ => return Err(Fault::Damaged("invalid list node")),
@@ -125,13 +182,28 @@ impl Elements<'_> {
                 E::HashZipmap => Some(Container::Zipmap),
                 E::String | E::List | E::Set | E::Hash | E::ZSet | E::ZSetText => None,
             };
-            let string = self.input.string(self.scratch)?;
+            let string = input.string(self.scratch)?;
             match container {
                 Some(container) => container.walk(string, &mut visit)?,
                 None => visit(string)?,
             }
         }
-        Ok(())
+        input.expect_end()
+    }
+
+    fn each_scored(&mut self, mut visit: impl FnMut(&[u8], f64) -> Result<(), Fault>) -> Result<(), Fault> {
+        let mut visit = |member: &[u8], score: Option<f64>| {
+            visit(member, score.filter(|score| !score.is_nan()).ok_or(Fault::Damaged("a score is not a number"))?)
+        };
+        if !matches!(self.encoding, Encoding::ZSet | Encoding::ZSetText) {
+            return self.each_pair(|member, score| visit(member, parse_double(score)));
+        }
+        let (mut input, binary) = (Cursor(self.encoded), self.encoding == Encoding::ZSet);
+        for _ in 0..input.length()? {
+            let member = input.string(self.scratch)?;
+            visit(member, if binary { Some(f64::from_le_bytes(input.array()?)) } else { text_score(&mut input)? })?;
+        }
+        input.expect_end()
     }
 
     fn each_pair(&mut self, mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), Fault>) -> Result<(), Fault> {

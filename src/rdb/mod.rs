@@ -6,7 +6,7 @@
 //!
 //! We write version 10 with the plain encoding of each type, which Redis 7.0 and everything newer loads. We read
 //! every encoding since Redis 2.6. Reading has two steps so that it can run in parallel: [`Reader`] only finds
-//! where each record ends, and [`decode`] builds the value on whichever thread is to own it.
+//! where each record ends, and [`Decoder`] builds the value on whichever thread is to own it.
 //!
 //! Input is untrusted: no length is believed before the bytes that it announces have arrived.
 
@@ -24,7 +24,7 @@ mod source;
 mod tests;
 mod writer;
 
-pub(crate) use decode::{Decoded, decode};
+pub(crate) use decode::{Decoded, Decoder};
 pub(crate) use encode::Encoder;
 pub(crate) use error::{Fault, ReadError};
 pub(crate) use format::has_magic;

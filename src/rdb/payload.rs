@@ -3,7 +3,7 @@
 use super::encode::encoding_of;
 use super::format::{CRC, Encoding, Version, WRITTEN_VERSION, opcode};
 use super::input::{Cursor, Input};
-use super::{Decoded, Encoder, Fault, decode};
+use super::{Decoded, Decoder, Encoder, Fault};
 use crate::store::types::Limits;
 use crate::store::{Value, ValueRef};
 
@@ -29,7 +29,7 @@ pub(crate) fn dump_value(value: ValueRef<'_>, compress: bool) -> Vec<u8> {
 pub(crate) fn restore_value(payload: &[u8], limits: Limits) -> Result<Value, PayloadError> {
     let (mut body, version) = unseal(payload)?;
     let encoding = Encoding::from_byte(body.byte()?, version)?;
-    match decode(encoding, body.0, limits, &mut Vec::new())? {
+    match Decoder::default().decode(encoding, body.0, limits)? {
         Decoded::String(bytes) => Ok(Value::String(bytes.to_vec())),
         Decoded::Collection(value) => Ok(value),
         Decoded::Empty => Err(PayloadError::Content),

@@ -62,7 +62,10 @@ fn read(source: &mut Source<impl Read>) -> Result<Vec<Value>, ReadError> {
     let (mut reader, mut values) = (Reader::open(source)?, Vec::new());
     while let Some(record) = reader.next_record()? {
         let Record::Key { head, value, .. } = record else { continue };
-        match decode(head.encoding, value, Limits::default(), &mut Vec::new()).map_err(|fault| fault.at(head.offset))? {
+        match Decoder::default()
+            .decode(head.encoding, value, Limits::default())
+            .map_err(|fault| fault.at(head.offset))?
+        {
             Decoded::String(bytes) => values.push(Value::String(bytes.to_vec())),
             Decoded::Collection(value) => values.push(value),
             Decoded::Empty => {}

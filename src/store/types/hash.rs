@@ -2,7 +2,7 @@
 
 use super::either::Either;
 use super::limits::Limits;
-use super::packed::{Packed, Strings};
+use super::packed::{Packed, Strings, surely_distinct};
 use super::table::{Keyed, Table};
 use super::varint;
 
@@ -59,6 +59,13 @@ impl Default for Hash {
 }
 
 impl Hash {
+    /// Builds the small form in one step. `None` where it does not suit, or a field may be there twice.
+    pub fn packed<'a>(pairs: impl ExactSizeIterator<Item = [&'a [u8]; 2]> + Clone, limits: Limits) -> Option<Self> {
+        let (count, strings) = (pairs.len(), pairs.clone().flatten());
+        let suits = strings.clone().all(|string| limits.hash().allows(count, string.len()));
+        (suits && surely_distinct(pairs.map(|[field, _]| field))).then(|| Self(Form::Small(Packed::of(strings, count))))
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         match &self.0 {

@@ -17,6 +17,14 @@ const HEADER: usize = 3;
 pub struct Packed(Box<[u8]>);
 
 impl Packed {
+    /// `count` entries made of `strings`, in one allocation.
+    pub fn of<'a>(strings: impl Iterator<Item = &'a [u8]> + Clone, count: usize) -> Self {
+        let mut packed = Self::default();
+        let gap = packed.splice(0..0, strings.clone().map(varint::prefixed_len).sum(), count, 0);
+        strings.fold(gap, |gap, string| varint::write_prefixed(string, gap));
+        packed
+    }
+
     #[inline]
     pub fn count(&self) -> usize {
         self.0.first_chunk().map_or(0, |count| u16::from_le_bytes(*count).into())
@@ -106,6 +114,21 @@ impl Packed {
 #[inline]
 pub fn same(left: &[u8], right: &[u8]) -> bool {
     left.len() == right.len() && left.last() == right.last() && left == right
+}
+
+/// True only where no two of `names` are equal, and almost always then.
+pub fn surely_distinct<'a>(mut names: impl ExactSizeIterator<Item = &'a [u8]> + Clone) -> bool {
+    if names.len() > 8 {
+        let mut hashes: Vec<u64> = names.map(xxhash_rust::xxh3::xxh3_64).collect();
+        hashes.sort_unstable();
+        return hashes.is_sorted_by(|a, b| a < b);
+    }
+    while let Some(name) = names.next() {
+        if names.clone().any(|later| same(name, later)) {
+            return false;
+        }
+    }
+    true
 }
 
 /// The length-prefixed strings in a run of bytes.

@@ -5,7 +5,7 @@ use std::ops::Deref;
 use super::either::Either;
 use super::intset::{self, is_intset};
 use super::limits::Limits;
-use super::packed::Packed;
+use super::packed::{Packed, surely_distinct};
 use super::table::{Keyed, Table};
 use crate::resp::parse_int;
 
@@ -81,6 +81,14 @@ impl Default for Set {
 }
 
 impl Set {
+    /// Builds the small form of strings in one step. `None` where it does not suit, or a member may be there twice.
+    pub fn packed<'a>(members: impl ExactSizeIterator<Item = &'a [u8]> + Clone, limits: Limits) -> Option<Self> {
+        let count = members.len();
+        let suits = members.clone().any(|member| parse_int(member).is_none())
+            && members.clone().all(|member| limits.set().allows(count, member.len()));
+        (suits && surely_distinct(members.clone())).then(|| Self(Form::Small(Packed::of(members, count))))
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         match &self.0 {

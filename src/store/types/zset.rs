@@ -10,7 +10,7 @@ use super::chunk::{Chunk, entry_bytes};
 use super::either::Either;
 use super::limits::Limits;
 use super::list::End;
-use super::packed::same;
+use super::packed::{same, surely_distinct};
 use super::rank_tree::RankTree;
 use super::table::{Keyed, Table};
 
@@ -77,6 +77,18 @@ impl Default for ZSet {
 }
 
 impl ZSet {
+    /// Builds the small form by appending. `None` where it does not suit, the members are not in order, or one may
+    /// be there twice.
+    pub fn packed<'a>(members: impl ExactSizeIterator<Item = (&'a [u8], f64)> + Clone, limits: Limits) -> Option<Self> {
+        let suits = members.clone().all(|(member, _)| limits.zset().allows(members.len(), member.len()))
+            && members.clone().is_sorted_by(|&a, &b| precedes(a, b));
+        (suits && surely_distinct(members.clone().map(|(member, _)| member))).then(|| {
+            let mut chunk = Chunk::default();
+            members.for_each(|(member, score)| chunk.insert(chunk.bytes(), &[&score.to_le_bytes(), member]));
+            Self(Form::Small(chunk))
+        })
+    }
+
     pub fn of<'a>(members: impl Iterator<Item = (&'a [u8], f64)>, limits: Limits) -> Self {
         let mut zset = Self::default();
         for (member, score) in members {
