@@ -1,5 +1,7 @@
 """Runaway scripts: BUSY, SCRIPT KILL, FUNCTION KILL and SHUTDOWN NOSAVE, from connections on every core."""
 
+import select
+
 import pytest
 
 from support import wait_until
@@ -22,13 +24,19 @@ def wait_free(client):
     wait_until(lambda: client("PING") == "PONG", "the script to end")
 
 
+def ask(client, *words):
+    """The reply if it comes at once: a connection on the script's own core is not served."""
+    client.send(*words)
+    return client.read() if select.select([client.socket], [], [], 0.05)[0] else None
+
+
 @pytest.fixture
 def impatient(any_server):
     any_server.call("CONFIG", "SET", "busy-reply-threshold", 20)
     return any_server
 
 
-@pytest.mark.parametrize("script", [LOOP, f"redis.call('keys', '*') {LOOP}"], ids=["declared", "all-shards"])
+@pytest.mark.parametrize("script", [LOOP, f"redis.call('get', 'undeclared') {LOOP}"], ids=["declared", "all-shards"])
 def test_every_core_answers_busy_and_can_kill(impatient, script):
     runner, others = impatient.client(), [impatient.client() for _ in range(4)]
     for killer in others:
@@ -64,6 +72,25 @@ def test_a_function_shows_in_the_statistics_and_is_killed(impatient):
     assert killer("SCRIPT", "KILL").startswith("BUSY")
     assert killer("FUNCTION", "KILL") == "OK"
     assert "killed by user with FUNCTION KILL" in runner.read()
+
+
+def test_other_cores_can_kill_a_script_before_it_is_overdue(server):
+    server.call("CONFIG", "SET", "busy-reply-threshold", 0)
+    runner, killers = server.client(), [server.client() for _ in range(4)]
+    runner.send("EVAL", LOOP, 0)
+    wait_until(lambda: any(ask(killer, "SCRIPT", "KILL") == "OK" for killer in killers), "a kill")
+    assert "killed by user" in runner.read()
+
+
+def test_a_script_with_declared_keys_leaves_the_other_shards_free(server):
+    server.call("CONFIG", "SET", "busy-reply-threshold", 0)
+    runner, readers = server.client(), [server.client() for _ in range(32)]
+    runner.send("EVAL", f"redis.call('get', KEYS[1]) {LOOP}", 1, "held")
+    killers = [server.client() for _ in range(4)]
+    wait_until(lambda: any(str(ask(killer, "FUNCTION", "KILL")).startswith("BUSY") for killer in killers), "the script")
+    wait_until(lambda: any(ask(reader, "STRLEN", f"k{n}") == 0 for n, reader in enumerate(readers)), "a free shard")
+    wait_until(lambda: any(ask(killer, "SCRIPT", "KILL") == "OK" for killer in killers), "a kill")
+    assert "killed by user" in runner.read()
 
 
 def test_a_slow_script_that_ends_frees_the_server(impatient):

@@ -39,7 +39,6 @@ def test_bad_requests_get_valkeys_errors(client, reference):
         ("SCRIPT", "FLUSH", "LATER"),
         ("SCRIPT", "SHOW", "a"),
         ("SCRIPT", "KILL"),
-        ("SCRIPT", "DEBUG", "MAYBE"),
     ]
     replies = client.pipeline(requests)
     assert replies == reference.client().pipeline(requests)

@@ -1,7 +1,7 @@
-//! The scripts that have run past `busy-reply-threshold`, of which each core may have one.
+//! The scripts that have been running for a while and can be killed, of which each core may have one.
 //!
-//! The BUSY gate is closed exactly while one of them is alive. Killing a script and its first write both take the
-//! lock, so a killed script has written nothing.
+//! The BUSY gate is closed exactly while one of them is alive and past `busy-reply-threshold`. Killing a script and
+//! its first write both take the lock, so a killed script has written nothing.
 
 use std::time::Instant;
 
@@ -33,13 +33,14 @@ pub struct Slow {
     pub request: OwnedArgs,
     pub started: Instant,
     pub has_written: bool,
+    pub overdue: bool,
 }
 
 /// The slow scripts that have not been killed, each with the number of its [`Listing`].
 static ALIVE: Mutex<(u64, Vec<(u64, Slow)>)> = Mutex::new((0, Vec::new()));
 
 fn update_gate(shared: &Shared, alive: &[(u64, Slow)]) {
-    match alive.first() {
+    match alive.iter().find(|(_, slow)| slow.overdue) {
         Some((_, slow)) => shared.refuse_with(Gates::BUSY, slow.kind.refusal()),
         None => shared.set_gates(Gates::BUSY, false),
     }
@@ -58,16 +59,21 @@ impl<'a> Listing<'a> {
         *count += 1;
         let listing = Listing { shared, number: *count, kind: slow.kind };
         alive.push((*count, slow));
-        update_gate(shared, alive);
         listing
     }
 
-    /// Fails if the script has been killed. Otherwise, if it is about to write, it cannot be from now on.
-    pub fn proceed(&self, writing: bool) -> Result {
+    /// Changes what is known of the script, or fails if it has been killed.
+    pub fn update(&self, change: impl FnOnce(&mut Slow)) -> Result {
         let (_, alive) = &mut *ALIVE.lock();
         let killed = || Error::new(format!("ERR Script killed by user with {}.", self.kind.kill_command()));
         let (_, slow) = alive.iter_mut().find(|(number, _)| *number == self.number).ok_or_else(killed)?;
-        slow.has_written |= writing;
+        let was_overdue = slow.overdue;
+        change(slow);
+        if slow.overdue && !was_overdue {
+            let (milliseconds, kill) = (slow.started.elapsed().as_millis(), self.kind.kill_command());
+            log::warn!("A script has run for {milliseconds} ms; clients get BUSY until it ends or {kill} ends it");
+            update_gate(self.shared, alive);
+        }
         Ok(())
     }
 }

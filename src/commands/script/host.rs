@@ -8,6 +8,9 @@ use super::vm::Host;
 use crate::commands::{Command, Ctx, Flags, Gates, flags};
 use crate::resp::{Args, Error, Reply, Result};
 
+/// Other cores answer clients before a script is overdue, and must not tell SCRIPT KILL that nothing is running.
+const KILLABLE_AFTER: Duration = Duration::from_millis(20);
+
 /// What a script's commands may do.
 pub struct Rights {
     pub write: bool,
@@ -69,19 +72,10 @@ impl<'c, 'a> Server<'c, 'a> {
             return Err(Error::fixed("ERR Script attempted to access a key on a shard that it does not hold"));
         }
         if flags.contains(Flags::WRITE) && !self.has_written {
-            self.listing.as_ref().map_or(Ok(()), |listing| listing.proceed(true))?;
+            self.listing.as_ref().map_or(Ok(()), |listing| listing.update(|slow| slow.has_written = true))?;
             self.has_written = true;
         }
         Ok(())
-    }
-
-    #[cold]
-    fn become_slow(&mut self, started: Instant) {
-        let (kind, name) = (self.kind, String::from_utf8_lossy(&self.request[0]));
-        let (milliseconds, kill) = (started.elapsed().as_millis(), kind.kill_command());
-        log::warn!("{name} is still running after {milliseconds} ms; clients get BUSY until it ends or {kill} ends it");
-        let slow = Slow { kind, request: self.request.collect(), started, has_written: self.has_written };
-        self.listing = Some(Listing::new(self.ctx.shared, slow));
     }
 }
 
@@ -112,17 +106,20 @@ impl Host for Server<'_, '_> {
     }
 
     fn poll(&mut self) -> Result {
-        if self.listing.is_none() {
-            let started = *self.started.get_or_insert_with(Instant::now);
-            let threshold = Duration::from_millis(self.ctx.config().busy_reply_threshold);
-            if !threshold.is_zero() && started.elapsed() >= threshold {
-                self.become_slow(started);
-            }
+        let started = *self.started.get_or_insert_with(Instant::now);
+        let (elapsed, threshold) = (started.elapsed(), Duration::from_millis(self.ctx.config().busy_reply_threshold));
+        let overdue = !threshold.is_zero() && elapsed >= threshold;
+        if !overdue && elapsed < KILLABLE_AFTER {
+            return Ok(());
         }
-        let Some(listing) = &self.listing else { return Ok(()) };
-        if let Some(pump) = &mut self.ctx.pump {
+        let listing = self.listing.get_or_insert_with(|| {
+            let (kind, request, has_written) = (self.kind, self.request.collect(), self.has_written);
+            Listing::new(self.ctx.shared, Slow { kind, request, started, has_written, overdue: false })
+        });
+        listing.update(|slow| slow.overdue = overdue)?;
+        if let Some(pump) = self.ctx.pump.as_mut().filter(|_| overdue) {
             pump();
         }
-        listing.proceed(false)
+        listing.update(|_| {})
     }
 }

@@ -47,6 +47,10 @@ pub struct Program {
 pub struct Report;
 
 impl Service for Report {
+    fn reset_stats(&self) {
+        scripts::EVICTIONS.store(0, Relaxed);
+    }
+
     fn info(&self, _: &mut Ctx<'_>, section: &str, out: &mut String) {
         let mut line = |name, value: usize| _ = write!(out, "{name}:{value}\r\n");
         if section == "stats" {

@@ -2,6 +2,7 @@
 
 use super::run::{COUNTED_FIELD, Run};
 use super::{from_reply, library};
+use crate::commands::client::own::REDIS_VERSION;
 use crate::commands::script::lua::{Lua, Outcome, Raise, number};
 use crate::resp::{Protocol, float};
 
@@ -52,11 +53,12 @@ fn push_common(lua: &mut Lua) {
         lua.push_number(value.into());
         lua.set_field(-2, name);
     }
-    for (name, text) in [("SERVER_NAME", "mayfly"), ("REDIS_VERSION", "7.2.4")] {
+    for (name, text) in [("SERVER_NAME", "mayfly"), ("REDIS_VERSION", REDIS_VERSION)] {
         lua.push_string(text);
         lua.set_field(-2, name);
     }
-    lua.push_number(0x07_02_04.into());
+    let parts = REDIS_VERSION.split('.').filter_map(|part| part.parse::<f64>().ok());
+    lua.push_number(parts.fold(0.0, |number, part| number * 256.0 + part));
     lua.set_field(-2, "REDIS_VERSION_NUM");
 }
 
