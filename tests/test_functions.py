@@ -1,6 +1,8 @@
 """FUNCTION and FCALL."""
 
-from support import Error
+import pytest
+
+from support import Error, in_parallel
 
 KEYS = [f"k{n}" for n in range(16)]
 
@@ -79,6 +81,33 @@ def test_dumps_move_to_and_from_valkey(client, reference):
     theirs("FUNCTION", "LOAD", library("b", "return 'b'", function="g"))
     assert client("FUNCTION", "RESTORE", theirs("FUNCTION", "DUMP"), "REPLACE") == "OK"
     assert [client("FCALL", name, 0) for name in "fg"] == ["a", "b"]
+
+
+@pytest.mark.parametrize("log", ["yes", "no"])
+def test_libraries_survive_a_restart(launch, log):
+    server = launch("--appendonly", log, "--appendfsync", "always", shards=4)
+    server.call.pipeline([("FUNCTION", "LOAD", library(name, function=name)) for name in "ab"])
+    server.call("FUNCTION", "DELETE", "a")
+    if log == "no":
+        server.call("SAVE")
+    server.restart()
+    assert [server.call("FCALL", name, 0) for name in "ab"] == ["ERR Function not found", 1]
+
+
+def test_a_function_can_be_replaced_under_load(server):
+    versions = [library("a", f"return redis.call('exists', {key})") for key in ("keys[1]", "args[1]")]
+    server.call.pipeline([*(("SET", key, 1) for key in KEYS), ("FUNCTION", "LOAD", versions[0])])
+
+    def call():
+        client = server.client()
+        for _ in range(100):
+            assert client.pipeline(("FCALL", "f", 1, "k0", key) for key in KEYS) == [1] * 16
+
+    def replace():
+        for n in range(200):
+            assert server.call("FUNCTION", "LOAD", "REPLACE", versions[n % 2]) == "a"
+
+    in_parallel(call, call, call, replace)
 
 
 def test_a_restore_happens_whole_or_not_at_all(client):

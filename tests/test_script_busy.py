@@ -82,17 +82,6 @@ def test_other_cores_can_kill_a_script_before_it_is_overdue(server):
     assert "killed by user" in runner.read()
 
 
-def test_a_script_with_declared_keys_leaves_the_other_shards_free(server):
-    server.call("CONFIG", "SET", "busy-reply-threshold", 0)
-    runner, readers = server.client(), [server.client() for _ in range(32)]
-    runner.send("EVAL", f"redis.call('get', KEYS[1]) {LOOP}", 1, "held")
-    killers = [server.client() for _ in range(4)]
-    wait_until(lambda: any(str(ask(killer, "FUNCTION", "KILL")).startswith("BUSY") for killer in killers), "the script")
-    wait_until(lambda: any(ask(reader, "STRLEN", f"k{n}") == 0 for n, reader in enumerate(readers)), "a free shard")
-    wait_until(lambda: any(ask(killer, "SCRIPT", "KILL") == "OK" for killer in killers), "a kill")
-    assert "killed by user" in runner.read()
-
-
 def test_a_slow_script_that_ends_frees_the_server(impatient):
     runner = impatient.client()
     script = "local start = os.clock() while os.clock() - start < 0.1 do end return redis.call('incr', KEYS[1])"

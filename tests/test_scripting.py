@@ -2,9 +2,11 @@
 
 import hashlib
 import random
+import re
 from pathlib import Path
 
 import pytest
+from redis.lock import Lock
 
 from support import Error, in_parallel
 
@@ -83,6 +85,40 @@ def test_undeclared_keys_work_also_inside_multi(any_client):
     assert replies[-1] == [40, "2"]
 
 
+USUAL = {
+    "release": "if redis.call('get', KEYS[1]) == ARGV[1] then return redis.call('del', KEYS[1]) else return 0 end",
+    "rate": "local n = redis.call('INCR', KEYS[1]) if n == 1 then redis.call('EXPIRE', KEYS[1], 60) end return n",
+    "window": """
+        local key, now = KEYS[1], redis.call('TIME')[1]
+        redis.call('ZREMRANGEBYSCORE', key, 0, now - 60)
+        if redis.call('ZCARD', key) < 10 then redis.call('ZADD', key, now, ARGV[1]) end
+        return redis.call('PUBLISH', 'limits', key)""",
+    "redis-py release": Lock.LUA_RELEASE_SCRIPT,
+    "redis-py extend": Lock.LUA_EXTEND_SCRIPT,
+    "redis-py reacquire": Lock.LUA_REACQUIRE_SCRIPT,
+}
+
+
+def loans_for(client, command):
+    """How many batches borrow shards when the command is sent ten times. Each INFO borrows, too."""
+    counts = [total_loans(client), total_loans(client)]
+    assert not any(isinstance(client(*command), Error) for _ in range(10))
+    return total_loans(client) - counts[1] - (counts[1] - counts[0])
+
+
+def total_loans(client):
+    return sum(int(loans) for loans in re.findall(r"loans=(\d+)", client("INFO", "shards")))
+
+
+@pytest.mark.parametrize("name", USUAL)
+def test_the_usual_scripts_borrow_no_shard(client, name):
+    script, call = USUAL[name], (1, "k", "token")
+    client("FUNCTION", "LOAD", f"#!lua name=l\nredis.register_function('f', function(KEYS, ARGV) {script} end)")
+    for command in [("EVAL", script), ("EVALSHA", sha(script)), ("FCALL", "f")]:
+        assert loans_for(client, (*command, *call)) == 0, command
+    assert loans_for(client, ("EVAL", "redis.call('get', ARGV[1])", *call)) == 10
+
+
 def test_select_in_a_script_does_not_outlast_it(client):
     assert client("EVAL", "redis.call('select', 3) return redis.call('set', KEYS[1], 'v')", 1, "k") == "OK"
     assert client.pipeline([("GET", "k"), ("SELECT", 3), ("GET", "k")]) == [None, "OK", "v"]
@@ -103,6 +139,38 @@ def test_concurrent_transfers_keep_their_sum(any_server):
             assert by_script == sum(map(int, by_mget)) == 1600
 
     in_parallel(*(lambda n=n: work(n, *((declared, 2), (undeclared, 0))[n % 3 == 0]) for n in range(5)))
+
+
+def test_effects_reach_the_log_unless_the_script_opts_out(launch):
+    server = launch("--appendonly", "yes", "--appendfsync", "always", shards=4)
+    script = """
+        redis.call('set', 'random', math.random(1e9))
+        redis.set_repl(redis.REPL_NONE) redis.call('incr', 'scratch') redis.call('set', 'note', 1)
+        redis.set_repl(redis.REPL_ALL) redis.call('select', 1) redis.call('incr', 'kept')
+        redis.set_repl(redis.REPL_NONE)"""
+    server.call.pipeline([("EVAL", script, 0), ("SET", "after", 1)])
+    assert "share one stream" in server.call("EVAL", "redis.set_repl(redis.REPL_AOF)", 0)
+    drawn = server.call("GET", "random")
+    server.restart()
+    assert server.call("MGET", "random", "scratch", "note", "after") == [drawn, None, None, "1"]
+    assert server.call.pipeline([("SELECT", 1), ("GET", "kept")]) == ["OK", "1"]
+
+
+def test_flags_decide_what_runs_over_maxmemory(client):
+    write = "return redis.call('incr', KEYS[1])"
+    client("CONFIG", "SET", "maxmemory", 1)
+    for script in (write, "#!lua\nreturn 1"):
+        assert client("EVAL", script, 1, "k").startswith("OOM"), script
+    for script in ("return 1", "#!lua flags=no-writes\nreturn 1", f"#!lua flags=allow-oom\n{write}"):
+        assert client("EVAL", script, 1, "k") == 1, script
+    assert client("EVAL", f"redis.call('del', KEYS[1]) {write}", 1, "k") == 1, "a script that has written may finish"
+
+
+def test_a_commands_error_is_counted_once(client):
+    client.pipeline([("SET", "k", "v"), ("CONFIG", "RESETSTAT"), ("EVAL", "return redis.call('incr', 'k')", 0)])
+    info = client.info("everything")
+    assert info["errorstat_ERR"] == "count=1"
+    assert all("failed_calls=1" in info[f"cmdstat_{name}"] for name in ("eval", "incr"))
 
 
 def test_time_stands_still(client):

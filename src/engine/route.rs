@@ -199,6 +199,10 @@ impl<'a> Router<'a> {
             (Route::Transaction, Some(transaction)) => transaction.flags(),
             _ => command.flags,
         };
+        if self.gates.contains(Gates::BUSY) && self.in_flight && !flags.contains(Flags::ALLOW_BUSY) {
+            // The script may be this connection's own, whose later commands wait for it rather than fail.
+            return Step::AwaitReplies;
+        }
         if let Err(error) = self.admit(command, flags, args) {
             let op = self.with_reply_mode(op);
             return self.refuse(op, error);

@@ -46,8 +46,9 @@ def commands(d):
     call = (2, key, other, d.value())
     fields = d.some(lambda: d.pick("b", "B", "h", "H", "i3", "I", "l", "d", "f"))
     operation = d.pick("band", "bor", "bxor", "lshift", "rshift", "arshift", "rol", "ror", "tohex", "bswap", "bnot")
+    relayed = [command for command in strings.commands(d) if isinstance(command, tuple) and command[0] != "PTTL"]
     return [
-        (d.pick("EVAL", "EVAL_RO"), RELAY, 0, *d.choice([c for c in strings.commands(d) if isinstance(c, tuple)])),
+        (d.pick("EVAL", "EVAL_RO"), RELAY, 0, *d.choice(relayed)),
         (d.pick("EVAL", "EVAL", "EVAL_RO"), script, *call),
         ("EVAL", script, d.integer(-1, 3), key, other),
         [

@@ -5,7 +5,7 @@
 //! every shard while they run, so its lock is never contended.
 
 use std::cell::Cell;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -14,13 +14,10 @@ use super::vm::Vm;
 
 struct Interpreter {
     vm: Vm,
-    /// The value of [`EPOCH`] when it was made.
-    epoch: u64,
     /// Its size after its last run, for other threads to read.
     memory: Arc<AtomicUsize>,
 }
 
-static EPOCH: AtomicU64 = AtomicU64::new(0);
 static STATEFUL: Mutex<Option<Box<Interpreter>>> = Mutex::new(None);
 static SIZES: Mutex<Vec<Weak<AtomicUsize>>> = Mutex::new(Vec::new());
 
@@ -35,7 +32,7 @@ impl Interpreter {
         let mut sizes = SIZES.lock();
         sizes.retain(|size| size.strong_count() > 0);
         sizes.push(Arc::downgrade(&memory));
-        Box::new(Interpreter { vm: Vm::new(), epoch: EPOCH.load(Relaxed), memory })
+        Box::new(Interpreter { vm: Vm::new(), memory })
     }
 
     fn run<T>(&mut self, body: impl FnOnce(&mut Vm) -> T) -> T {
@@ -49,15 +46,14 @@ pub fn with<T>(stateful: bool, body: impl FnOnce(&mut Vm) -> T) -> T {
     if stateful {
         return STATEFUL.lock().get_or_insert_with(Interpreter::new).run(body);
     }
-    let mut local = LOCAL.take().filter(|local| local.epoch == EPOCH.load(Relaxed)).unwrap_or_else(Interpreter::new);
+    let mut local = LOCAL.take().unwrap_or_else(Interpreter::new);
     let result = local.run(body);
     LOCAL.set(Some(local));
     result
 }
 
-/// Frees this core's interpreter now, and each other core's when that core next needs one.
-pub fn renew_local() {
-    EPOCH.fetch_add(1, Relaxed);
+/// Frees this thread's interpreter, with all that it has compiled.
+pub fn drop_local() {
     LOCAL.take();
 }
 

@@ -5,8 +5,10 @@ use super::libraries::{self, Library, Policy};
 use super::{interpreters, scripts};
 use crate::commands::help;
 use crate::commands::prelude::*;
+use crate::commands::runtime::Task;
 use crate::rdb::payload::{self, PayloadError};
 use crate::resp::{Reply, glob};
+use crate::store::ShardSet;
 
 const SCRIPT: Command =
     Command { name: "script", group: Group::Scripting, summary: "Manages the script cache.", ..Command::ROW };
@@ -168,12 +170,22 @@ fn has_flush_mode(args: Args) -> bool {
     args.len() == 2 || args.len() == 3 && (args.is(2, "sync") || args.is(2, "async"))
 }
 
+/// Has each core, busy or idle, give back what it kept of flushed code.
+fn free_on_every_core(ctx: &mut Ctx) {
+    let free = |_: &mut Ctx| {
+        interpreters::drop_local();
+        scripts::forget_removed();
+        libraries::current();
+    };
+    ctx.follow_ups.extend((0..ctx.shared.placement.shards).map(|shard| Task::new(ShardSet::of(shard), free)));
+}
+
 fn script_flush(ctx: &mut Ctx, args: Args) -> Result {
     if !has_flush_mode(args) {
         return Err(Error::fixed("ERR SCRIPT FLUSH only support SYNC|ASYNC option"));
     }
     scripts::flush();
-    interpreters::renew_local();
+    free_on_every_core(ctx);
     ctx.reply.ok();
     Ok(())
 }
@@ -198,6 +210,7 @@ fn function_flush(ctx: &mut Ctx, args: Args) -> Result {
         return Err(Error::fixed("ERR FUNCTION FLUSH only supports SYNC|ASYNC option"));
     }
     libraries::install(Vec::new(), Policy::Flush)?;
+    free_on_every_core(ctx);
     changed(ctx).ok();
     Ok(())
 }

@@ -166,6 +166,11 @@ pub fn flush() {
     REMOVALS.fetch_add(1, Release);
 }
 
+/// Lets go of this thread's handles on removed scripts.
+pub fn forget_removed() {
+    with_memo(|_| {});
+}
+
 /// How many scripts are cached, and the length of their sources.
 pub fn usage() -> (usize, usize) {
     let cache = CACHE.read();
