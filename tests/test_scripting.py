@@ -2,7 +2,6 @@
 
 import hashlib
 import random
-import re
 from pathlib import Path
 
 import pytest
@@ -107,7 +106,7 @@ def loans_for(client, command):
 
 
 def total_loans(client):
-    return sum(int(loans) for loans in re.findall(r"loans=(\d+)", client("INFO", "shards")))
+    return int(client.info("stats")["total_shard_loans"])
 
 
 @pytest.mark.parametrize("name", USUAL)
@@ -258,6 +257,15 @@ DEEP = {
     "cmsgpack.unpack(('\\1'):rep(1e6))": "stack overflow",
     "struct.unpack(('b'):rep(1e6), ('x'):rep(1e6))": "too many results",
 }
+
+
+def test_running_out_of_memory_at_any_point_is_survived(client):
+    client("CONFIG", "SET", "lua-memory-limit", "1mb")
+    fill = "local hoard pcall(function() while true do hoard = {hoard, ('x'):rep(ARGV[1] % 50)} end end)"
+    spare = "for i = 1, ARGV[1] * 20 do hoard = hoard and hoard[1] end collectgarbage()"
+    for script in [*DEEP, *CASES[::4], "local function f() f() end xpcall(f, f)"]:
+        client.pipeline(("EVAL", f"{fill} {spare} {script}", 0, freed) for freed in (0, 1, 7, 90))
+    assert client("EVAL", "return 1", 0) == 1
 
 
 def test_nesting_is_bounded(any_client):

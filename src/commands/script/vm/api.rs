@@ -98,6 +98,7 @@ fn call(lua: &mut Lua) -> Result<bool, Raise> {
         let reply = &mut run.buffers.reply;
         run.host.call(run.buffers.command.args(), reply);
         from_reply::push(lua, &reply.bytes);
+        lua.check_memory(0)?;
         let failed = reply.bytes.starts_with(b"-");
         if failed {
             lua.push_boolean(true);

@@ -4,6 +4,7 @@ use super::api::push_wrapped;
 use crate::commands::script::lua::{Lua, number};
 use crate::resp::parse_int;
 
+/// Stops early at the memory limit, so the caller checks that limit before it uses the value.
 pub fn push(lua: &mut Lua, mut reply: &[u8]) {
     push_next(lua, &mut reply);
 }
@@ -40,6 +41,9 @@ fn push_sized(lua: &mut Lua, kind: u8, length: usize, rest: &mut &[u8]) {
         b'%' | b'~' => push_wrapped(lua, if kind == b'%' { "map" } else { "set" }, |lua| {
             lua.push_table(0, 0);
             for _ in 0..length {
+                if lua.check_memory(0).is_err() {
+                    break;
+                }
                 push_next(lua, rest);
                 if kind == b'%' {
                     push_next(lua, rest)
@@ -54,6 +58,9 @@ fn push_sized(lua: &mut Lua, kind: u8, length: usize, rest: &mut &[u8]) {
         _ => {
             lua.push_table(length, 0);
             for position in (1..).take(length) {
+                if lua.check_memory(0).is_err() {
+                    break;
+                }
                 push_next(lua, rest);
                 lua.set_element(-2, position);
             }

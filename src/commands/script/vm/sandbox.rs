@@ -45,8 +45,9 @@ pub fn build(lua: &mut Lua) {
         lua.with_run(|lua, run| run.note_location(lua));
         Ok(1)
     });
-    // Lua makes this message outside any protected call when coroutines nest too deeply, so it must not need memory.
+    // Lua makes these messages where a memory error would have no protected call to land in, so they stay interned.
     lua.push_string("C stack overflow");
+    lua.push_string("error in error handling");
 
     lua.push_nil();
     while lua.next(GLOBALS) {
