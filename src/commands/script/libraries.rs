@@ -50,12 +50,12 @@ pub enum Policy {
     Flush,
 }
 
-static CURRENT: LazyLock<Mutex<Arc<Libraries>>> = LazyLock::new(Mutex::default);
+static CURRENT: LazyLock<Mutex<Libraries>> = LazyLock::new(Mutex::default);
 static VERSION: AtomicU64 = AtomicU64::new(0);
 
 thread_local! {
-    /// The set that this thread last saw, and its version.
-    static SEEN: RefCell<(u64, Rc<Arc<Libraries>>)> = RefCell::default();
+    /// This thread's copy of the set, and its version.
+    static SEEN: RefCell<(u64, Rc<Libraries>)> = RefCell::default();
 }
 
 impl Library {
@@ -137,8 +137,8 @@ impl Libraries {
     }
 }
 
-/// The current set, as a handle for this thread.
-pub fn current() -> Rc<Arc<Libraries>> {
+/// The current set.
+pub fn current() -> Rc<Libraries> {
     SEEN.with_borrow_mut(|seen| {
         let version = VERSION.load(Acquire);
         if seen.0 != version {
@@ -156,7 +156,7 @@ fn change(edit: impl FnOnce(&mut Libraries) -> Result) -> Result {
     if edited.by_name.is_empty() {
         interpreters::drop_stateful();
     }
-    *current = Arc::new(edited);
+    *current = edited;
     VERSION.fetch_add(1, Release);
     Ok(())
 }

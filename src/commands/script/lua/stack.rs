@@ -316,10 +316,11 @@ impl Lua<'_> {
             return None;
         }
         api!(self.lua_getinfo(c"Sln".as_ptr(), &mut info));
-        // SAFETY: Lua has just filled these fields with null or with C strings that the running call keeps alive.
         let [source, short_source, name, role] =
             [info.source, info.short_src.as_ptr(), info.name, info.namewhat].map(|text| {
-                if text.is_null() { "?".into() } else { unsafe { CStr::from_ptr(text) }.to_string_lossy().into() }
+                // SAFETY: Lua has just filled these fields with null or with C strings that the call keeps alive.
+                let text = if text.is_null() { c"?" } else { unsafe { CStr::from_ptr(text) } };
+                text.to_string_lossy().into_owned()
             });
         Some(Frame {
             source,

@@ -132,17 +132,15 @@ fn add_libraries(lua: &mut Lua) {
     lua.pop(1);
     publish(lua, RUN_GLOBALS, &["os"]);
 
-    let libraries: [(fn(&mut Lua), &[&str]); 5] = [
-        (bit::open, &["bit"]),
-        (cjson::open, &["cjson"]),
-        (cmsgpack::open, &["cmsgpack"]),
-        (structs::open, &["struct"]),
-        (api::push, &["redis", "server"]),
-    ];
-    for (open, names) in libraries {
+    let mut add = |open: fn(&mut Lua), names: &[&str]| {
         open(lua);
         publish(lua, RUN_GLOBALS, names);
-    }
+    };
+    add(bit::open, &["bit"]);
+    add(cjson::open, &["cjson"]);
+    add(cmsgpack::open, &["cmsgpack"]);
+    add(structs::open, &["struct"]);
+    add(api::push, &["redis", "server"]);
 }
 
 /// Pops a table, and puts its facade into `globals` under each name.
