@@ -56,7 +56,7 @@ def test_databases_sets_how_many_can_be_selected(launch):
     assert client.pipeline([("SELECT", 1), ("SELECT", 2)]) == ["OK", "ERR DB index is out of range"]
 
 
-@pytest.mark.parametrize("flags", ["--shards 0", "--io select", "--databases x", "--dir /no/such/place", "--prot 1"])
+@pytest.mark.parametrize("flags", ["--shards -1", "--io select", "--databases x", "--dir /no/such/place", "--prot 1"])
 def test_a_bad_flag_stops_the_start_and_is_named(launch, flags):
     with pytest.raises(StartError, match=flags.split()[0].removeprefix("--")):
         launch(*flags.split(), shards=None)

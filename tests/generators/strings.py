@@ -1,24 +1,28 @@
 """String commands."""
 
+from support.compare import FAR_FUTURE
 
-def expiry_option(d):
+
+def expiry_option(d, deadline):
     return d.pick(
         ("EX", d.seconds()),
         ("PX", d.seconds() * 1000),
-        ("EXAT", d.deadline()),
-        ("PXAT", d.deadline() * 1000),
+        ("EXAT", deadline),
+        ("PXAT", deadline * 1000),
         (d.pick("EX", "PX", "EXAT", "PXAT"), d.pick(0, -1, "x", 2**63)),
     )
 
 
 def set_option(d):
-    return d.pick("NX", "XX", "GET", "get", "KEEPTTL", ("IFEQ", d.pick("a", "b", "")), expiry_option(d))
+    return d.pick("NX", "XX", "GET", "get", "KEEPTTL", ("IFEQ", d.pick("a", "b", "")), expiry_option(d, d.deadline()))
 
 
 def commands(d):
     key, value = d.key(), d.value()
     number = d.pick("0.1", "-2.5", "1e3", "3.0e-5", "1e17", "inf", "nan", "0x10", " 1", d.uniform(-9, 9), d.integer())
     pairs = d.some(lambda: (d.key(), d.value()))
+    # After MSETEX with a past deadline, Valkey counts the keys until it comes across them.
+    lasting = d.maybe(*expiry_option(d, FAR_FUTURE))
     return [
         ("SET", key, value),
         ("SET", key, d.randint(-5, 5)),
@@ -30,11 +34,11 @@ def commands(d):
         ("GET", key),
         ("GETSET", key, value),
         ("GETDEL", key),
-        ("GETEX", key, *d.maybe(*expiry_option(d), chance=0.7), *d.maybe("PERSIST", chance=0.2)),
+        ("GETEX", key, *d.maybe(*expiry_option(d, d.deadline()), chance=0.7), *d.maybe("PERSIST", chance=0.2)),
         ("DELIFEQ", key, d.pick("a", "b", "", 1)),
         ("MGET", *d.some(d.key)),
         (d.pick("MSET", "MSETNX"), *pairs, *d.maybe("odd", chance=0.05)),
-        ("MSETEX", len(pairs) // 2, *pairs, *d.maybe(d.pick("NX", "XX", "KEEPTTL")), *d.maybe(*expiry_option(d))),
+        ("MSETEX", len(pairs) // 2, *pairs, *d.maybe(d.pick("NX", "XX", "KEEPTTL")), *lasting),
         ("APPEND", key, value),
         ("STRLEN", key),
         (d.pick("GETRANGE", "SUBSTR"), key, d.integer(), d.integer()),
