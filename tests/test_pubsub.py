@@ -45,6 +45,17 @@ def test_only_resp3_subscribers_may_run_other_commands(server):
     assert old.pipeline([("RESET",), ("GET", "k"), ("PUBLISH", "news", "x")]) == ["RESET", None, 1]
 
 
+@pytest.mark.parametrize("protocol", [2, 3])
+def test_confirmations_and_messages_arrive_with_replies_turned_off(server, protocol):
+    client = server.client(protocol)
+    client.send("CLIENT", "REPLY", "OFF")
+    client.send("SUBSCRIBE")
+    assert client("SUBSCRIBE", "news") == ["subscribe", "news", 1]
+    server.call("PUBLISH", "news", "x")
+    assert client.read() == ["message", "news", "x"]
+    assert client("UNSUBSCRIBE") == ["unsubscribe", "news", 0]
+
+
 def test_introspection_counts_over_all_cores_and_forgets_closed_connections(server, client):
     listeners = [server.client() for _ in range(5)]
     for n, listener in enumerate(listeners):

@@ -47,7 +47,10 @@ struct Uring {
 
 pub fn run(arrivals: Receiver<Arrival>, ready: impl FnOnce() -> Option<Core>) -> io::Result<()> {
     // The ring comes first: where io_uring is blocked it fails with an error, and glommio with a panic.
-    let ring = Ring::new()?;
+    let ring = Ring::new().map_err(|error| match error.raw_os_error() {
+        Some(libc::ENOMEM) => io::Error::other("the memlock limit (ulimit -l) is too low for its rings"),
+        _ => error,
+    })?;
     let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(0).ring_depth(16);
     builder.make().map_err(|error| io::Error::other(error.to_string()))?.run(async {
         // SAFETY: eventfd has no preconditions.

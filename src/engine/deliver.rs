@@ -5,7 +5,7 @@ use super::batch::{Batch, OpFlags, Part, Run};
 use super::buffers::KEPT_BYTES;
 use super::connection::{Held, State};
 use crate::commands::runtime::{Notice, Stamp};
-use crate::commands::{Flags, Merge, Route};
+use crate::commands::{Command, Flags, Merge, Route};
 use crate::resp::{Error, Protocol, Reply, parse_int};
 use hashbrown::HashSet;
 use std::time::Instant;
@@ -63,12 +63,18 @@ impl Batch {
                 if !op.flags.contains(OpFlags::MUTE) {
                     merge_pieces(merge, (index..index + count).map(reply), output);
                 }
-            } else if !op.flags.contains(OpFlags::MUTE) {
+            } else if !op.flags.contains(OpFlags::MUTE) || confirms_subscription(op.command, reply(index)) {
                 output.extend_from_slice(reply(index));
             }
             index += count;
         }
     }
+}
+
+/// Such a reply counts as a message, which CLIENT REPLY does not turn off.
+#[cold]
+fn confirms_subscription(command: &Command, reply: &[u8]) -> bool {
+    command.flags.contains(Flags::PUBSUB | Flags::WHILE_SUBSCRIBED) && matches!(reply.first(), Some(b'*' | b'>'))
 }
 
 /// Pieces fail all together or not at all.

@@ -2,6 +2,9 @@
 //!
 //! Matching takes at most pattern length times text length steps, and neither recurses nor allocates.
 
+/// Redis gives up on a pattern with more separate stars than this.
+const MOST_STARS: usize = 1000;
+
 /// Whether all of `text` matches `pattern`. `nocase` folds ASCII letters.
 ///
 /// As in Redis, empty text matches only the empty pattern. Commands where a lone `*` means "everything", the empty
@@ -10,13 +13,15 @@ pub fn matches(pattern: &[u8], text: &[u8], nocase: bool) -> bool {
     if text.is_empty() {
         return pattern.is_empty();
     }
-    let (mut pattern, mut text) = (pattern, text);
+    let (mut pattern, mut text, mut stars) = (pattern, text, 0);
     // Only the latest star ever needs to take more: whatever an earlier one could take, it can take too.
     let mut retry: Option<(&[u8], &[u8])> = None;
     while let [byte, later @ ..] = text {
         match pattern {
             [b'*'] => return true,
-            [b'*', rest @ ..] => (pattern, retry) = (rest, Some((rest, later))),
+            [b'*', b'*', ..] => pattern = &pattern[1..],
+            [b'*', ..] if stars == MOST_STARS => return false,
+            [b'*', rest @ ..] => (pattern, retry, stars) = (rest, Some((rest, later)), stars + 1),
             _ => match (step(pattern, *byte, nocase), retry) {
                 (Some(rest), _) => (pattern, text) = (rest, later),
                 (None, Some((after_star, resume))) => {
@@ -99,6 +104,8 @@ mod tests {
     #[test]
     fn many_stars_do_not_take_exponential_time() {
         assert!(!matches(&[b"a*".repeat(200), b"b".to_vec()].concat(), &[b'a'; 5000], false));
+        assert!(matches(&b"*?".repeat(MOST_STARS), &[b'a'; 5000], false));
+        assert!(!matches(&b"*?".repeat(MOST_STARS + 1), &[b'a'; 5000], false));
     }
 
     #[test]

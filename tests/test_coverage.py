@@ -1,0 +1,34 @@
+"""Every command in the server's table is used by some test."""
+
+import ast
+import itertools
+from pathlib import Path
+
+
+def spelt_out(tree):
+    """Lower-case names for the upper-case words in string literals: `get` for "GET", `a|b` for "A", "B" or "A B"."""
+    for node in ast.walk(tree):
+        items = getattr(node, "elts", None) or (node.args if isinstance(node, ast.Call) else [])
+        texts = [
+            item.value if isinstance(item, ast.Constant) and isinstance(item.value, str) else "?" for item in items
+        ]
+        words = " ".join(texts).split()
+        yield from (word.lower() for word in words if word.isupper())
+        yield from (f"{first}|{second}".lower() for first, second in itertools.pairwise(words) if first.isupper())
+
+
+def test_every_command_has_a_test(client):
+    here = Path(__file__).parent
+    sources = [*here.glob("test_*.py"), *here.glob("generators/*.py")]
+    tested = {name for source in sources for name in spelt_out(ast.parse(source.read_text()))}
+    commands = set(client("COMMAND", "LIST"))
+    assert {"getex", "object|encoding"} <= commands
+    # HELP is one handler for all, and is run for each below.
+    assert sorted(name for name in commands - tested if not name.endswith("|help")) == []
+
+
+def test_help_names_every_subcommand(client):
+    for name in client("COMMAND", "LIST"):
+        if "|" in name:
+            command, subcommand = name.upper().split("|")
+            assert subcommand in [line.split()[0] for line in client(command, "HELP")], name
