@@ -131,10 +131,14 @@ impl<'a> Options<'a> {
         Ok(options)
     }
 
-    /// The part of `elements`, taken in the direction asked for, that LIMIT selects.
-    fn window<E: Into<Vec<u8>>>(&self, mut elements: impl DoubleEndedIterator<Item = E>) -> Vec<Vec<u8>> {
-        let directed = std::iter::from_fn(|| if self.descending { elements.next_back() } else { elements.next() });
-        directed.skip(self.skip).take(self.take).map(E::into).collect()
+    /// The part of `elements` that LIMIT selects.
+    fn window(&self, elements: impl Iterator<Item: Into<Vec<u8>>>) -> Vec<Vec<u8>> {
+        elements.skip(self.skip).take(self.take).map(Into::into).collect()
+    }
+
+    /// The same for elements that are in ascending order already.
+    fn directed_window(&self, elements: impl DoubleEndedIterator<Item: Into<Vec<u8>>>) -> Vec<Vec<u8>> {
+        if self.descending { self.window(elements.rev()) } else { self.window(elements) }
     }
 }
 
@@ -143,58 +147,55 @@ fn reads_other_keys(_: &Shared, args: Args) -> bool {
 }
 
 /// The selected elements of the source, in their final order.
-fn select(ctx: &mut Ctx, name: &[u8], options: &mut Options) -> Result<Vec<Vec<u8>>> {
+fn select(ctx: &mut Ctx, name: &[u8], options: &Options) -> Result<Vec<Vec<u8>>> {
     let unsorted = matches!(options.by, Pattern::Nothing);
     let elements = match ctx.keys.read(name).value() {
         None => Vec::new(),
-        Some(ValueRef::List(list)) if unsorted => return Ok(options.window(list.iter())),
-        Some(ValueRef::ZSet(zset)) if unsorted => return Ok(options.window(zset.iter().map(|(member, _)| member))),
+        Some(ValueRef::List(list)) if unsorted => return Ok(options.directed_window(list.iter())),
+        Some(ValueRef::ZSet(zset)) if unsorted => {
+            return Ok(options.directed_window(zset.iter().map(|(member, _)| member)));
+        }
         Some(ValueRef::List(list)) => list.iter().map(<[u8]>::to_vec).collect(),
         Some(ValueRef::ZSet(zset)) => zset.iter().map(|(member, _)| member.to_vec()).collect(),
         Some(ValueRef::Set(set)) => {
             let mut members: Vec<_> = set.iter().map(|member| member.to_vec()).collect();
             if unsorted && options.store_at.is_none() && ctx.place != Place::Script {
-                options.descending = false;
                 return Ok(options.window(members.into_iter()));
             }
             // The order of a set differs between servers, and must not reach what is stored.
             members.sort_unstable();
             if unsorted {
-                return Ok(options.window(members.into_iter()));
+                return Ok(options.directed_window(members.into_iter()));
             }
             members
         }
         Some(_) => return Err(Error::WRONG_TYPE),
     };
-    let (by, descending) = (options.by, options.descending);
-    let weighed = elements.into_iter().map(|element| (by.follow(ctx.keys, &element), element));
-    let sorted = if options.alpha {
-        let mut named: Vec<_> = weighed.collect();
-        named.sort_by(|a, b| if descending { b.0.cmp(&a.0) } else { a.0.cmp(&b.0) });
-        // Equal names keep their order in either direction.
-        options.descending = false;
-        options.window(named.into_iter().map(|(_, element)| element))
-    } else {
-        let scored = weighed.map(|(weight, element)| Some((parse_weight(weight.as_deref())?, element)));
-        let mut scored: Vec<_> = scored.collect::<Option<_>>().ok_or(NOT_NUMERIC)?;
-        scored.sort_unstable_by(|a, b| a.partial_cmp(b).unwrap_or(Ordering::Equal));
-        options.window(scored.into_iter().map(|(_, element)| element))
-    };
-    Ok(sorted)
+    order(ctx.keys, elements, options)
 }
 
-/// A weight that is missing or empty is 0.
-fn parse_weight(weight: Option<&[u8]>) -> Option<f64> {
-    weight.filter(|text| !text.is_empty()).map_or(Some(0.0), parse_double)
+fn order(keys: &mut Keyspace, elements: Vec<Vec<u8>>, options: &Options) -> Result<Vec<Vec<u8>>> {
+    let weighed = elements.into_iter().map(|element| (options.by.follow(keys, &element), element));
+    let directed = |order: Ordering| if options.descending { order.reverse() } else { order };
+    if options.alpha {
+        // Equal names keep their order in either direction.
+        let mut named: Vec<_> = weighed.collect();
+        named.sort_by(|a, b| directed(a.0.cmp(&b.0)));
+        return Ok(options.window(named.into_iter().map(|(_, element)| element)));
+    }
+    let scored = weighed.map(|(weight, element)| Some((weight.as_deref().map_or(Some(0.0), parse_double)?, element)));
+    let mut scored: Vec<_> = scored.collect::<Option<_>>().ok_or(NOT_NUMERIC)?;
+    scored.sort_unstable_by(|a, b| directed(a.partial_cmp(b).unwrap_or(Ordering::Equal)));
+    Ok(options.window(scored.into_iter().map(|(_, element)| element)))
 }
 
 fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
-    let mut options = Options::parse(args, may_store)?;
+    let options = Options::parse(args, may_store)?;
     if (options.by.is_key() || !options.gets.is_empty()) && !ctx.may_read_any_key(args) {
         let option = if options.by.is_key() { "BY" } else { "GET" };
         return Err(Error::new(format!("ERR {option} option of SORT denied due to insufficient ACL permissions.")));
     }
-    let elements = select(ctx, &args[1], &mut options)?;
+    let elements = select(ctx, &args[1], &options)?;
     let (gets, limits) = (if options.gets.is_empty() { &[Pattern::Element] } else { &options.gets[..] }, limits(ctx));
     let lookups = elements.iter().flat_map(|element| gets.iter().map(move |pattern| (pattern, element)));
     let values = lookups.map(|(pattern, element)| pattern.follow(ctx.keys, element));
