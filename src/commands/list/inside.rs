@@ -3,6 +3,7 @@
 use super::LIST;
 use crate::commands::collection::{self, counted, index_range, limits, or_unlimited, parse_count, parse_signed_count};
 use crate::commands::prelude::*;
+use crate::config::EventClasses;
 use crate::store::types::{End, List};
 
 const LINDEX: Command = Command {
@@ -184,16 +185,21 @@ fn lrem(ctx: &mut Ctx, args: Args) -> Result {
 
 fn ltrim(ctx: &mut Ctx, args: Args) -> Result {
     let (start, stop) = (args.int(2)?, args.int(3)?);
-    ctx.keys.write(&args[1]).update(|list: &mut List| {
+    let removed = ctx.keys.write(&args[1]).update(|list: &mut List| {
         let kept = index_range(start, stop, list.len());
+        let removed = list.len() - kept.len();
         if kept.is_empty() {
             collection::clear(list);
         } else {
             list.discard(End::Right, list.len() - kept.end);
             list.discard(End::Left, kept.start);
         }
-        Ok(((), Some("ltrim")))
+        counted(removed, "ltrim")
     })?;
+    if removed == Some(0) {
+        // Valkey announces a trim even when it changes nothing.
+        ctx.keys.notify(EventClasses::LIST, "ltrim", &args[1]);
+    }
     ctx.reply.ok();
     Ok(())
 }

@@ -2,10 +2,8 @@
 
 use crate::config::Config;
 
-/// Every change to a small form may move all of it, so these bounds hold whatever the settings say.
-/// They also keep its count within 16 bits and its offsets within 32.
+/// A packed collection counts its entries in 16 bits, so this bound holds whatever the settings say.
 const MAX_ENTRIES: usize = u16::MAX as usize;
-const MAX_VALUE_BYTES: usize = 16 * 1024;
 
 /// Packing thresholds, named after the settings that feed them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,7 +59,7 @@ pub(super) struct Bound {
 
 impl Bound {
     fn capped(entries: usize, value_bytes: usize) -> Self {
-        Self { entries: entries.min(MAX_ENTRIES), bytes: value_bytes.min(MAX_VALUE_BYTES) }
+        Self { entries: entries.min(MAX_ENTRIES), bytes: value_bytes }
     }
 
     pub fn allows(self, entries: usize, bytes: usize) -> bool {

@@ -10,7 +10,7 @@
 //! | [`ZSet`] | a `Chunk` in score order | a `Table` and a counted B-tree |
 //!
 //! [`Limits`] says when a collection leaves its small form. Only lists return to it.
-//! Elements are shorter than 4 GiB, which the protocol's bulk limit ensures.
+//! Elements are at most 2 GiB, which the protocol's bulk limit ensures.
 
 mod chunk;
 mod either;

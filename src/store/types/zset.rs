@@ -15,6 +15,8 @@ use super::rank_tree::RankTree;
 use super::table::{Keyed, Table};
 
 const SCORE_BYTES: usize = size_of::<f64>();
+/// Leaves room for one more member of any size within a chunk's 32-bit offsets.
+const MAX_SMALL_BYTES: usize = 1 << 30;
 
 #[derive(Clone)]
 pub struct ZSet(Form);
@@ -190,7 +192,7 @@ impl ZSet {
         match &found {
             Some((_, _, old)) if *old == score => return Some(*old),
             Some((_, span, _)) => chunk.remove_span(span.clone(), 1),
-            None if limits.zset().allows(chunk.count() + 1, member.len()) => {}
+            None if limits.zset().allows(chunk.count() + 1, member.len()) && chunk.bytes() < MAX_SMALL_BYTES => {}
             None => {
                 let mut indexed = Indexed::default();
                 for (member, score) in self.iter().chain([(member, score)]) {
