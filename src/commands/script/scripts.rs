@@ -41,7 +41,6 @@ struct Cache {
 }
 
 /// A thread's handle on a script, which it can copy without an atomic operation.
-#[expect(clippy::redundant_allocation, reason = "the outer count is private to the thread")]
 pub type Handle = Rc<Arc<Script>>;
 
 /// What one thread has looked up.
