@@ -34,7 +34,7 @@ pub use command_line::{Startup, from_command_line};
 pub use persistence::{FsyncPolicy, ShutdownOptions};
 pub use replication::Endpoint;
 pub use rewrite::{replace_file, rewrite};
-pub use runtime::{SetError, is_secret};
+pub use runtime::{SetError, is_known, is_secret};
 pub use settings::Config;
 pub use ttl_policy::TtlPolicy;
 pub use values::*;

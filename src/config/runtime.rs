@@ -15,6 +15,10 @@ pub enum SetError<'a> {
     Refused { name: &'a [u8], reason: String },
 }
 
+pub fn is_known(name: &[u8]) -> bool {
+    Setting::find(name).is_some() || Foreign::find(name).is_some()
+}
+
 /// Whether the value given for `name` must stay out of logs. An unknown name may be a misspelt `requirepass`.
 pub fn is_secret(name: &[u8]) -> bool {
     Setting::find(name)

@@ -12,6 +12,8 @@ pub fn redacted<'a>(command: &Command, args: Args<'a>) -> impl ExactSizeIterator
         "hello" => (word.saturating_sub(2)..word).any(|earlier| args.is(earlier, "AUTH")),
         "acl|setuser" | "acl|getuser" | "acl|deluser" => word >= 2,
         "acl|dryrun" => word >= 4,
+        // Where a word was left out, a password stands in the place of a name.
+        "config|set" if word.is_multiple_of(2) => word >= 4 && !config::is_known(&args[word]),
         "config|set" => word >= 3 && config::is_secret(&args[word - 1]),
         _ => false,
     };
