@@ -76,6 +76,13 @@ def test_a_made_up_error_code_cannot_break_the_format(client):
     assert client.info("errorstats")["errorstat_A_B_C_D"] == "count=1"
 
 
+def test_made_up_error_codes_cannot_fill_memory(launch):
+    client = launch(shards=1).call
+    client.pipeline([("EVAL", "return redis.error_reply(ARGV[1] .. ' oops')", 0, f"E{code}") for code in range(200)])
+    errors = client.info("errorstats")
+    assert (len(errors), errors["errorstat_ERRORSTATS_OVERFLOW"]) == (129, "count=72")
+
+
 def test_keyspace_and_shards_add_up(client):
     client.pipeline([("SETEX", number, 100, "v") for number in range(300)] + [("SELECT", 3), ("SET", "k", "v")])
     info = client.info("keyspace", "shards")
@@ -150,7 +157,8 @@ def test_slowlog_abridges_and_redacts_as_valkey_does(client, reference):
     ]
 
     def logged(call):
-        call.pipeline([("CONFIG", "SET", "slowlog-log-slower-than", 0), ("SLOWLOG", "RESET"), *script])
+        for command in [("CONFIG", "SET", "slowlog-log-slower-than", 0), ("SLOWLOG", "RESET"), *script]:
+            call(*command)
         return [entry[3] for entry in call("SLOWLOG", "GET", -1)]
 
     assert logged(client) == logged(reference.call)

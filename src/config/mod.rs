@@ -36,5 +36,4 @@ pub use replication::Endpoint;
 pub use rewrite::{replace_file, rewrite};
 pub use runtime::{SetError, is_known, is_secret};
 pub use settings::Config;
-pub use ttl_policy::TtlPolicy;
 pub use values::*;

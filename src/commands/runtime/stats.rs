@@ -12,6 +12,7 @@ use std::time::Duration;
 
 /// Scripts can make up error codes without end.
 const MAX_ERROR_CODES: usize = 128;
+const MAX_ERROR_CODE_BYTES: usize = 128;
 
 /// A working core measures its rates more often than this, so older ones are those of a core that has gone idle.
 const RATES_LIFETIME: Duration = Duration::from_secs(2);
@@ -80,8 +81,9 @@ impl CoreStats {
         let mut errors = self.errors.lock();
         if let Some(count) = errors.get_mut(error.code()) {
             *count += 1;
-        } else if errors.len() < MAX_ERROR_CODES {
-            errors.insert(error.code().to_vec(), 1);
+        } else {
+            let fits = errors.len() < MAX_ERROR_CODES && error.code().len() <= MAX_ERROR_CODE_BYTES;
+            *errors.entry(if fits { error.code() } else { b"ERRORSTATS_OVERFLOW" }.to_vec()).or_default() += 1;
         }
     }
 
