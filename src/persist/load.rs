@@ -86,13 +86,15 @@ struct Pending {
     value_end: usize,
 }
 
+/// A batch comes back empty, to be filled again.
+type Stored = Result<Batch, ReadError>;
+
 /// Sorts keys into a batch for each shard, and keeps a bounded number of batches under way.
 struct Dealer<'a> {
     shared: &'a Shared,
     filling: Vec<Batch>,
     under_way: usize,
-    /// Batches come back empty, to be filled again.
-    returns: (Sender<Result<Batch, ReadError>>, Receiver<Result<Batch, ReadError>>),
+    returns: (Sender<Stored>, Receiver<Stored>),
 }
 
 impl<'a> Dealer<'a> {
@@ -126,7 +128,7 @@ impl<'a> Dealer<'a> {
         self.shared.spawn(ShardSet::of(shard), move |ctx| drop(returns.send(batch.store(ctx, shard).map(|()| batch))));
     }
 
-    fn receive(&mut self) -> Result<Batch, ReadError> {
+    fn receive(&mut self) -> Stored {
         self.under_way -= 1;
         self.returns.1.recv().expect("the dealer holds a sender")
     }

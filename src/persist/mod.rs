@@ -67,8 +67,7 @@ impl Persistence {
         let claims = Claims::default();
         claims.take_for(&shared.config())?;
         shared.set_gates(Gates::LOADING, true);
-        let mut agenda = Agenda::default();
-        agenda.last_save_ms = shared.clock.unix_ms();
+        let agenda = Agenda { last_save_ms: shared.clock.unix_ms(), ..Agenda::default() };
         let persistence = Arc::new(Self {
             shared: shared.clone(),
             snapshots: Snapshots::new(shared.clone()),
