@@ -232,6 +232,11 @@ def test_bgsave_holds_the_data_as_of_its_place_in_the_pipeline(launch):
     assert server.call("MGET", "a", "b") == ["1", "1"]
 
 
+def test_the_first_client_of_a_small_server_is_served(launch, tmp_path):
+    (tmp_path / "dump.rdb").write_bytes(rdb(b"\x00\x01k\x01v"))
+    assert "errorstat_LOADING" not in launch(directory=tmp_path).call.info("errorstats")
+
+
 def test_clients_are_told_to_wait_while_the_data_loads(launch, tmp_path):
     os.mkfifo(tmp_path / "dump.rdb")
     server = launch(directory=tmp_path, wait=False)

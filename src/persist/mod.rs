@@ -23,8 +23,10 @@ pub mod snapshot;
 
 use std::fs::File;
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
@@ -62,7 +64,7 @@ fn changes(shared: &Shared) -> u64 {
 }
 
 impl Persistence {
-    /// Claims the files and adds the service. Commands get LOADING from now until [`Self::load`] has ended.
+    /// Claims the files and adds the service. Commands get LOADING from now until the data is loaded.
     pub fn install(shared: &Arc<Shared>) -> io::Result<Arc<Self>> {
         let claims = Claims::default();
         claims.take_for(&shared.config())?;
@@ -83,7 +85,24 @@ impl Persistence {
     }
 
     /// Loads the log or else the snapshot, while the cores run. An error names the file and must end the process.
-    pub fn load(self: &Arc<Self>) -> io::Result<()> {
+    ///
+    /// Returns when the load has ended or has turned out to be long. Clients that connect to a small server at once
+    /// do not expect LOADING, so accept none before.
+    pub fn start_loading(self: &Arc<Self>) -> JoinHandle<io::Result<()>> {
+        const LONG_BYTES: u64 = 2 << 20;
+        const LONG_TIME: Duration = Duration::from_secs(1);
+        let (this, started) = (self.clone(), Instant::now());
+        let loader = spawn_thread("mayfly-load", move || this.load());
+        while !loader.is_finished()
+            && self.progress.loaded_bytes.load(Relaxed) < LONG_BYTES
+            && started.elapsed() < LONG_TIME
+        {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        loader
+    }
+
+    fn load(self: &Arc<Self>) -> io::Result<()> {
         let (config, started) = (self.shared.config(), Instant::now());
         let from_log = if config.appendonly { self.appender.recover(&self.progress)? } else { None };
         let loaded = from_log.map_or_else(|| self.load_snapshot(&config), Ok)?;

@@ -82,12 +82,12 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     memory::count_baseline();
     log::info!("Mayfly {} with {} shards on {}", env!("CARGO_PKG_VERSION"), placement.shards, cores.driver.name());
     let places = listeners.to_string();
+    let loader = persistence.start_loading();
     let acceptor = accept::start(shared.clone(), listeners, tls, cores.arrivals);
-
-    if let Err(error) = persistence.load() {
+    loader.join().map_err(|_| "the loading thread failed")?.unwrap_or_else(|error| {
         logging::fatal(&format!("Cannot start: {error}"));
-        shared.exit(1);
-    }
+        shared.exit(1)
+    });
 
     log::info!("Ready to accept connections on {places}");
     ties.0.lock().iter_mut().for_each(Process::ready);
