@@ -6,7 +6,8 @@ def field_step(d):
     offset = d.pick(d.randrange(70), d.randrange(70), f"#{d.randrange(4)}", d.pick(0, 1, -1, "#-1", "#", 2**32))
     amount = d.pick(d.integer(-300, 300), d.integer(), d.pick(2**63 - 1, -(2**63), 2**62, -(2**62)))
     mode = d.pick("WRAP", "SAT", "FAIL", "sat", "fail", "MAYBE")
-    change = (d.pick("SET", "INCRBY"), kind, offset, amount)
+    # Valkey saturates a SET of the least integer upwards.
+    change = ("INCRBY" if amount == -(2**63) else d.pick("SET", "INCRBY"), kind, offset, amount)
     return d.pick(("GET", kind, offset), change, change, ("OVERFLOW", mode, *change), ("OVERFLOW", mode))
 
 
