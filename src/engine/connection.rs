@@ -190,8 +190,10 @@ impl Core {
         let configured = self.workspace.config().client_query_buffer_limit;
         let trusted = connection.authenticated || self.shared.users.is_open();
         let limit = if trusted { configured } else { UNAUTHENTICATED_INPUT_BYTES };
+        // Input that has not been looked at yet may start with AUTH, which lifts the limit.
+        let is_unread = connection.ready && connection.backlog() > limit;
         // A blocked client is read on, or its going away would not be noticed.
-        if connection.starved || connection.blocked.is_some() {
+        if connection.starved && !is_unread || connection.blocked.is_some() {
             if connection.backlog() > limit {
                 self.drop_for_input(slot);
             }

@@ -40,7 +40,9 @@ pub struct Timers {
 
 impl Core {
     pub(super) fn delay(&mut self, slot: u32, gates: Gates) {
-        let address = self.connections.get(slot).client.address;
+        let client = &self.connections.get(slot).client;
+        client.details.lock().is_paused = gates.intersects(Gates::PAUSED);
+        let address = client.address;
         self.connections.delayed.push(address);
         // Connections that were delayed under different gates are all tried again in the next turn.
         let mixed = self.timers.delayed_under.is_some_and(|earlier| earlier != gates);
@@ -58,7 +60,8 @@ impl Core {
         }
         if self.timers.delayed_under.take_if(|under| *under != gates).is_some() {
             for address in std::mem::take(&mut self.connections.delayed) {
-                if self.connections.find(address).is_some() {
+                if let Some(connection) = self.connections.find(address) {
+                    connection.client.details.lock().is_paused = false;
                     self.connections.mark_ready(address.slot);
                 }
             }

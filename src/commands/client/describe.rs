@@ -26,7 +26,7 @@ impl<'a> Seen<'a> {
             ('S', class == ClientClass::Replica),
             ('P', class == ClientClass::PubSub),
             ('x', details.queued.is_some()),
-            ('b', details.waiter.as_ref().is_some_and(|waiter| !waiter.is_claimed())),
+            ('b', details.is_blocked()),
             ('U', self.client.peer.is_unix),
             ('e', details.no_evict),
             ('T', details.no_touch),

@@ -50,6 +50,14 @@ pub struct Details {
     pub watched_keys: usize,
     pub is_monitor: bool,
     pub waiter: Option<Arc<Waiter>>,
+    /// Its next command waits for CLIENT PAUSE to end.
+    pub is_paused: bool,
+}
+
+impl Details {
+    pub fn is_blocked(&self) -> bool {
+        self.is_paused || self.waiter.as_ref().is_some_and(|waiter| !waiter.is_claimed())
+    }
 }
 
 pub struct Client {

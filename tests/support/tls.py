@@ -1,0 +1,52 @@
+"""Certificates made on the spot with openssl, and TLS connections that use them."""
+
+import socket
+import ssl
+import subprocess
+from pathlib import Path
+from typing import NamedTuple
+
+from .client import Client
+
+EC = ("ec", "-pkeyopt", "ec_paramgen_curve:P-256")
+RSA = ("rsa:2048",)
+
+
+class Identity(NamedTuple):
+    certificate: Path
+    key: Path
+
+
+class Authority:
+    """A CA whose files, and those that it issues, lie in `directory`."""
+
+    def __init__(self, directory: Path, name: str = "ca") -> None:
+        self.directory = directory
+        self.own = self._make(name, EC)
+
+    def issue(self, name: str, key: tuple[str, ...] = EC) -> Identity:
+        """A certificate for 127.0.0.1 that serves for a server or a client."""
+        signer = ("-CA", self.own.certificate, "-CAkey", self.own.key)
+        return self._make(name, key, *signer, "-addext", "basicConstraints=CA:FALSE")
+
+    def flags(self, identity: Identity) -> list[object]:
+        """The flags that give a server `identity` and make it trust this CA."""
+        own = ["--tls-cert-file", identity.certificate, "--tls-key-file", identity.key]
+        return [*own, "--tls-ca-cert-file", self.own.certificate]
+
+    def connect(self, port: int, identity: Identity | None = None, version: ssl.TLSVersion | None = None) -> Client:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.load_verify_locations(self.own.certificate)
+        if identity:
+            context.load_cert_chain(*identity)
+        if version:
+            context.minimum_version = context.maximum_version = version
+        plain = socket.create_connection(("127.0.0.1", port), timeout=30)
+        return Client(context.wrap_socket(plain, server_hostname="127.0.0.1"))
+
+    def _make(self, name: str, key: tuple[str, ...], *options: object) -> Identity:
+        made = Identity(self.directory / f"{name}.crt", self.directory / f"{name}.key")
+        words = ["openssl", "req", "-x509", "-nodes", "-days", 2, "-subj", f"/CN={name}", "-newkey", *key, *options]
+        words += ["-addext", "subjectAltName=IP:127.0.0.1", "-out", made.certificate, "-keyout", made.key]
+        subprocess.run([str(word) for word in words], check=True, capture_output=True)
+        return made
