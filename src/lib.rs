@@ -25,6 +25,7 @@ pub mod fuzzing;
 mod generated;
 mod persist;
 mod rdb;
+mod replica;
 mod resp;
 mod server;
 mod store;

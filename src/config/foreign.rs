@@ -40,10 +40,10 @@ pub const TUNING: &[(&str, &str)] = &[
     ("rdb-save-incremental-fsync", "yes"),
     ("rdb-del-sync-files", "no"), ("sanitize-dump-payload", "yes"), ("rdb-version-check", "strict"),
     ("aof-rewrite-incremental-fsync", "yes"), ("aof-use-rdb-preamble", "yes"), ("no-appendfsync-on-rewrite", "no"),
-    ("repl-diskless-sync", "yes"), ("repl-diskless-sync-delay", "0"), ("repl-diskless-sync-max-replicas", "0"),
-    ("repl-diskless-load", "disabled"), ("repl-disable-tcp-nodelay", "no"),
+    ("repl-diskless-sync-delay", "0"), ("repl-diskless-sync-max-replicas", "0"),
+    ("repl-disable-tcp-nodelay", "no"),
     ("repl-mptcp", "no"), ("dual-channel-replication-enabled", "no"), ("replica-lazy-flush", "yes"),
-    ("slave-lazy-flush", "yes"), ("shutdown-timeout", "10"),
+    ("slave-lazy-flush", "yes"),
     ("tls-session-caching", "yes"), ("tls-session-cache-size", "20480"), ("tls-session-cache-timeout", "300"),
     // Without effect in Redis too while `cluster-enabled` is `no`.
     ("cluster-config-file", "nodes.conf"), ("cluster-node-timeout", "15000"), ("cluster-port", "0"),

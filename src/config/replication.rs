@@ -1,9 +1,14 @@
-//! The type of `replicaof`.
+//! The types of the settings for replication.
 
 use std::fmt;
 
-use super::kinds::{Kind, Shape, integer, word};
+use super::kinds::{Kind, Shape, choices, integer, word};
 use super::words::Word;
+
+choices! {
+    /// When a replica loads a full sync straight from the socket, giving up its own data first.
+    DisklessLoad { Never = "disabled", WhenEmpty = "on-empty-db", Swap = "swapdb", Always = "flush-before-load" }
+}
 
 /// Where a primary listens.
 #[derive(Clone, Debug, PartialEq, Eq)]

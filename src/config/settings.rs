@@ -13,7 +13,7 @@ use std::path::PathBuf;
 use super::access::*;
 use super::kinds::*;
 use super::persistence::*;
-use super::replication::{Endpoint, HostAndPort};
+use super::replication::{DisklessLoad, Endpoint, HostAndPort};
 use super::table::{Access, Setting, settings};
 use super::tls::{ClientCertificates, FilePath, Protocols, TlsFile};
 use super::ttl_policy::{TtlPolicies, TtlPolicy};
@@ -159,6 +159,10 @@ settings! {
         "replica-announce-ip" | "slave-announce-ip" => replica_announce_ip: String = "", Text("ADDRESS"), Live;
         /// Port that the primary reports for this replica; 0 means the one that it listens on.
         "replica-announce-port" | "slave-announce-port" => replica_announce_port: u16 = "0", Int(0, 65535), Live;
+        /// Send a full sync as it is made; `no` writes it to a temporary file first.
+        "repl-diskless-sync" => repl_diskless_sync: bool = "yes", YesNo, Live;
+        /// When a replica loads a full sync without a temporary file; `swapdb` acts as `on-empty-db`.
+        "repl-diskless-load" => repl_diskless_load: DisklessLoad = "on-empty-db", OneOf, Live;
         /// How much of the stream is kept for replicas that reconnect.
         "repl-backlog-size" => repl_backlog_size: usize = "10mb", Size(1, LONG_MAX), Live;
         /// Seconds without replicas after which a primary frees the backlog; 0 means never.
@@ -168,6 +172,8 @@ settings! {
         /// Seconds between a primary's signs of life to its replicas.
         "repl-ping-replica-period" | "repl-ping-slave-period"
             => repl_ping_replica_period: u64 = "10", Int(1, INT_MAX), Live;
+        /// Seconds that a shutdown waits for replicas to get the last writes.
+        "shutdown-timeout" => shutdown_timeout: u64 = "10", Int(0, INT_MAX), Live;
         /// Refuse writes while fewer replicas than this are within `min-replicas-max-lag`; 0 turns it off.
         "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: usize = "0", Int(0, INT_MAX), Live;
         /// Seconds since its last acknowledgement for which a replica counts; 0 turns the check off.

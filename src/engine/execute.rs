@@ -52,7 +52,7 @@ fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &
     let op_at = |position: usize| ops.get(position).map(|&index| &requests.ops[index as usize]);
     (0..ops.len().min(LOOKAHEAD)).for_each(|ahead| prefetch(ctx, op_at(ahead), Db::prefetch_buckets));
     (0..ops.len().min(LOOKAHEAD / 2)).for_each(|ahead| prefetch(ctx, op_at(ahead), Db::prefetch_entry));
-    let guarded = ctx.config().maxmemory > 0 || ctx.gates.intersects(Gates::READ_ONLY | Gates::LOADING);
+    let guarded = ctx.config().maxmemory > 0 || ctx.gates.intersects(Gates::READ_ONLY | Gates::LOADING | Gates::STALE);
     let (mut extras, mut caller) = (extras.iter_mut(), u16::MAX);
     ends.reserve(ops.len());
     for (position, &index) in ops.iter().enumerate() {
@@ -90,7 +90,7 @@ fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &
 /// All pieces of a request see the same gates here, because those change between tickets.
 #[inline(never)]
 fn guard(ctx: &mut Ctx<'_>, op: &Op, args: Args<'_>, flags: Flags) -> bool {
-    let refusal: Option<Error> = match ctx.gates & (Gates::READ_ONLY | Gates::LOADING) {
+    let refusal: Option<Error> = match ctx.gates & (Gates::READ_ONLY | Gates::LOADING | Gates::STALE) {
         gates if gates.is_empty() => None,
         gates => ctx.shared.admit(gates, ctx.config(), flags - Flags::DENYOOM).err(),
     };

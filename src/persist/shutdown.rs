@@ -86,7 +86,13 @@ impl Persistence {
         if let Some(waiter) = agenda.save.take().and_then(|order| order.waiter) {
             self.shared.answer(&waiter, |reply| reply.error(&Error::fixed("ERR The server is shutting down")));
         }
-        MutexGuard::unlocked(agenda, || self.let_writes_finish());
+        MutexGuard::unlocked(agenda, || {
+            self.let_writes_finish();
+            let is_patient =
+                |shutdown: &Shutdown| !shutdown.aborted && !shutdown.options.contains(ShutdownOptions::NOW);
+            let may_wait = || self.agenda.lock().shutdown.as_ref().is_some_and(is_patient);
+            self.shared.services().iter().for_each(|service| service.wind_down(&may_wait));
+        });
         let config = self.shared.config();
         // Half of a primary's data must not replace whole files.
         let whole = !self.shared.gates.get().contains(Gates::LOADING);

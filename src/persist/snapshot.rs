@@ -47,6 +47,8 @@ pub struct Snapshots {
 struct State {
     /// Whether a `Turn` exists.
     taken: bool,
+    /// How many threads wait for the next.
+    wanted: usize,
     /// How many shards have not reached their end, and which of those wait for the queue to shrink.
     walking: usize,
     paused: Vec<usize>,
@@ -88,9 +90,20 @@ impl Snapshots {
         loop {
             match self.take_turn(&mut state) {
                 Some(turn) => return turn,
-                None => self.changed.wait(&mut state),
+                None => {
+                    state.wanted += 1;
+                    self.changed.wait(&mut state);
+                    state.wanted -= 1;
+                }
             }
         }
+    }
+
+    /// Whether the snapshot under way should not wait for its writer: it is about to hold writes back, or it is in
+    /// the way of another.
+    pub fn is_pressed(&self) -> bool {
+        let state = self.state.lock();
+        state.queued_bytes > state.limit_bytes / 2 || state.wanted > 0 || self.abandoned.load(Relaxed)
     }
 
     fn take_turn(self: &Arc<Self>, state: &mut State) -> Option<Turn> {

@@ -13,6 +13,7 @@ use crate::commands::runtime::SystemClock;
 use crate::commands::{self, Service, Shared, Table};
 use crate::config::{self, Startup};
 use crate::persist::{self, Persistence};
+use crate::replica::{self, Replication};
 use crate::store::{Placement, memory};
 use parking_lot::Mutex;
 use process::Process;
@@ -31,7 +32,7 @@ pub fn main() -> ExitCode {
 }
 
 fn command_table() -> Table {
-    Table::new(commands::FAMILIES.iter().copied().chain([persist::COMMANDS]))
+    Table::new(commands::FAMILIES.iter().copied().chain([persist::COMMANDS, replica::COMMANDS]))
 }
 
 /// Ends the process's ties when the server exits.
@@ -74,6 +75,7 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     shared.add_service(listeners.service());
     shared.add_service(Arc::new(commands::script::Report));
     let persistence = Persistence::install(&shared).map_err(|error| error.to_string())?;
+    Replication::install(&shared, persistence.clone());
     let ties = Arc::new(Ties(Mutex::new(Some(process))));
     shared.add_service(ties.clone());
     signals::start(shared.clone())?;

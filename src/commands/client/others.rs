@@ -6,7 +6,6 @@ use super::filter::Filter;
 use crate::commands::Gates;
 use crate::commands::prelude::*;
 use crate::commands::runtime::{Client, Notice};
-use crate::resp::parse_int;
 use std::sync::atomic::Ordering::SeqCst;
 
 const ADMIN: Command = Command { flags: SUBCOMMAND.flags.union(flags!(ADMIN)), route: Route::Admin, ..SUBCOMMAND };
@@ -125,11 +124,7 @@ fn pause(ctx: &mut Ctx, args: Args) -> Result {
         Some(_) if !args.is(3, "all") => return Err(Error::fixed("ERR CLIENT PAUSE mode must be WRITE or ALL")),
         _ => Gates::ALL_PAUSED,
     };
-    let length_ms = parse_int(&args[2]).ok_or(Error::fixed("ERR timeout is not an integer or out of range"))?;
-    if length_ms < 0 {
-        return Err(Error::fixed("ERR timeout is negative"));
-    }
-    let end_ms = ctx.now_ms().checked_add(length_ms).ok_or(Error::fixed("ERR timeout is out of range"))?;
+    let end_ms = ctx.now_ms() + ctx.parse_timeout_ms(&args[2])?;
     ctx.shared.gates.pause_end_ms.fetch_max(end_ms, SeqCst);
     ctx.shared.set_gates(gate, true);
     ctx.reply.ok();

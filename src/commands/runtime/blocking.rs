@@ -2,7 +2,7 @@
 //! with something to take, the command is run again, on that key alone, before the next request.
 
 use super::{Ctx, Notice, Place, Shared, Task};
-use crate::resp::{Args, Error, OwnedArgs, Reply, Result};
+use crate::resp::{Args, Error, OwnedArgs, Reply, Result, parse_int};
 use crate::store::interest::Waiter;
 use crate::store::{Keyspace, Kind, ShardSet};
 use std::ops::Range;
@@ -40,6 +40,15 @@ impl Shared {
 }
 
 impl Ctx<'_> {
+    /// A timeout in whole milliseconds, which can be added to the time now.
+    pub fn parse_timeout_ms(&self, word: &[u8]) -> Result<i64> {
+        match parse_int(word).ok_or(Error::fixed("ERR timeout is not an integer or out of range"))? {
+            ..0 => Err(Error::fixed("ERR timeout is negative")),
+            length if self.now_ms().checked_add(length).is_none() => Err(Error::fixed("ERR timeout is out of range")),
+            length => Ok(length),
+        }
+    }
+
     /// Inside a transaction or script nothing waits.
     pub fn can_block(&self) -> bool {
         self.place == Place::Top && self.serving.is_none()

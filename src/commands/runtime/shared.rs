@@ -66,6 +66,9 @@ pub trait Service: Any + Send + Sync {
         false
     }
 
+    /// A shutdown holds writes back, and lets the service finish its work while `may_wait`. Not called on a core.
+    fn wind_down(&self, _may_wait: &dyn Fn() -> bool) {}
+
     /// The process is about to exit.
     fn stopping(&self) {}
 }

@@ -39,7 +39,7 @@ macro_rules! fields {
         $(let _ = write!($out, "{}:{}\r\n", $name, $value);)*
     }};
 }
-use fields;
+pub(crate) use fields;
 
 struct Section {
     title: &'static str,

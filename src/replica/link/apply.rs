@@ -1,0 +1,119 @@
+//! Applies the primary's stream. This thread reads and parses while a core runs the stretches before.
+//!
+//! Each stretch runs in one task with every shard held, so no reader sees part of a transaction, and the same task
+//! adds its bytes to the history, so the offset always matches the data.
+
+use std::convert::Infallible;
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crossbeam_channel::{Receiver, Sender, unbounded};
+
+use super::stretch::{Cutter, Entry, Stretch, name_of};
+use super::wire::{Pulse, READ_TIMEOUT, Wire};
+use super::{Failure, Follower, Link, POLL, stopped};
+use crate::commands::{Ctx, Flags};
+use crate::replica::Replication;
+use crate::store::Db;
+
+const STRETCHES_UNDER_WAY: usize = 4;
+/// How many commands ahead table buckets are fetched. Entries are fetched half as far ahead.
+const LOOKAHEAD: usize = 16;
+
+/// The stretches that tasks have. They come back to be filled again.
+struct UnderWay {
+    count: usize,
+    returns: (Sender<Stretch>, Receiver<Stretch>),
+    spare: Vec<Stretch>,
+}
+
+impl UnderWay {
+    fn wait_for_at_most(&mut self, most: usize, wire: &mut Wire<'_>) -> io::Result<()> {
+        while self.count > most || !self.returns.1.is_empty() {
+            match self.returns.1.recv_timeout(READ_TIMEOUT) {
+                Ok(stretch) => {
+                    self.count -= 1;
+                    self.spare.push(stretch);
+                }
+                Err(_) => wire.keep_alive()?,
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Follower {
+    pub(super) fn apply_stream(&self, wire: &mut Wire<'_>, early_bytes: Vec<u8>) -> Result<Infallible, Failure> {
+        let shared = &self.replication.shared;
+        let mut under_way = UnderWay { count: 0, returns: unbounded(), spare: Vec::new() };
+        let (mut cutter, mut read) = (Cutter::new(&early_bytes), early_bytes.len());
+        wire.pulse = Pulse::Ack;
+        wire.acknowledge()?;
+        loop {
+            self.link.read_offset.fetch_add(read as u64, Relaxed);
+            let parsed = cutter.parse(shared);
+            if let Some(stretch) = cutter.take(|| under_way.spare.pop().unwrap_or_default()) {
+                self.wait_while_writes_do(wire)?;
+                let (replication, link, returns) =
+                    (self.replication.clone(), self.link.clone(), under_way.returns.0.clone());
+                let asks_for_ack = stretch.asks_for_ack;
+                under_way.count += 1;
+                shared.spawn(shared.placement.all(), move |ctx| {
+                    apply(&replication, &link, ctx, &stretch);
+                    let _ = returns.send(stretch);
+                });
+                under_way.wait_for_at_most(if asks_for_ack { 0 } else { STRETCHES_UNDER_WAY }, wire)?;
+                if asks_for_ack {
+                    wire.acknowledge()?;
+                }
+            }
+            parsed.map_err(Failure::Lasting)?;
+            read = cutter.read_from(wire)?;
+        }
+    }
+
+    /// A pause, a shutdown, or a disk that is behind holds the primary's writes back like any others.
+    fn wait_while_writes_do(&self, wire: &mut Wire<'_>) -> io::Result<()> {
+        while self.replication.shared.gates.get().delays(Flags::WRITE) {
+            if self.link.is_stopped() {
+                return Err(stopped());
+            }
+            wire.keep_alive()?;
+            self.link.pause(POLL);
+        }
+        Ok(())
+    }
+}
+
+fn apply(replication: &Replication, link: &Link, ctx: &mut Ctx<'_>, stretch: &Stretch) {
+    if link.is_stopped() {
+        return;
+    }
+    ctx.keys.scope.db = replication.state.lock().history.db;
+    let failure = stretch.entries.iter().enumerate().find_map(|(index, entry)| {
+        prefetch(ctx, stretch.entries.get(index + LOOKAHEAD), Db::prefetch_buckets);
+        prefetch(ctx, stretch.entries.get(index + LOOKAHEAD / 2), Db::prefetch_entry);
+        let args = stretch.args(entry);
+        if let Some((shard, hash)) = entry.location {
+            ctx.keys.remember_location(&args[1], shard, hash);
+        }
+        let outcome = ctx.replay(args);
+        ctx.keys.forget_location();
+        outcome.err().map(|error| (entry, format!("cannot apply {}: {error}", name_of(args))))
+    });
+    let mut state = replication.state.lock();
+    state.history.db = ctx.keys.db();
+    let Some((entry, reason)) = failure else { return state.extend(stretch.bytes()) };
+    state.extend(&stretch.bytes()[..entry.unit_start]);
+    state.torn = entry.follows_in_unit;
+    link.halt(&mut state, ctx, &reason);
+}
+
+#[inline]
+fn prefetch(ctx: &Ctx<'_>, entry: Option<&Entry>, fetch: impl FnOnce(&Db, u64)) {
+    if let Some((shard, hash)) = entry.and_then(|entry| entry.location)
+        && let Some(shard) = ctx.keys.shard(shard)
+    {
+        fetch(&shard.dbs[ctx.keys.db()], hash);
+    }
+}

@@ -1,0 +1,77 @@
+//! What a server with replicas does once a second. The thread ends when it has nothing to look after.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::roster::{Phase, Replica};
+use crate::commands::Ctx;
+use crate::commands::runtime::spawn_thread;
+use crate::config::Config;
+use crate::replica::{Replication, State};
+
+const TICK: Duration = Duration::from_secs(1);
+
+impl Replication {
+    pub(super) fn start_tending(self: &Arc<Self>, state: &mut State) {
+        if !std::mem::replace(&mut state.tending, true) {
+            let this = self.clone();
+            spawn_thread("mayfly-replicas", move || this.tend());
+        }
+    }
+
+    fn tend(self: &Arc<Self>) {
+        let mut last_had_replica = Instant::now();
+        for tick in 1_u64.. {
+            std::thread::sleep(TICK);
+            let (config, mut state) = (self.shared.config(), self.state.lock());
+            if !state.replicas.is_empty() {
+                last_had_replica = Instant::now();
+                state.tend_replicas(&config, tick);
+            } else if !state.feeding {
+                state.tending = false;
+                return;
+            } else if (1..=last_had_replica.elapsed().as_secs()).contains(&config.repl_backlog_ttl) {
+                let this = self.clone();
+                self.shared.spawn(self.shared.placement.all(), move |ctx| this.free_backlog(ctx));
+            }
+        }
+    }
+
+    fn free_backlog(self: Arc<Self>, ctx: &Ctx<'_>) {
+        let mut state = self.state.lock();
+        // A replica keeps its backlog for the day that it is promoted.
+        if !state.replicas.is_empty() || state.link.is_some() || !state.history.is_recorded() {
+            return;
+        }
+        log::info!("Freeing the replication backlog after {} s without replicas", ctx.config().repl_backlog_ttl);
+        state.history.forget();
+        state.place_waits(u64::MAX);
+        drop(state);
+        ctx.shared.journal.after(ctx.ticket, move |sinks| self.stop_feeding(sinks));
+    }
+}
+
+impl State {
+    fn tend_replicas(&mut self, config: &Config, tick: u64) {
+        if tick.is_multiple_of(config.repl_ping_replica_period) {
+            self.signal(&["PING"]);
+        }
+        let now_ms = self.shared.clock.unix_ms();
+        self.drop_replicas_if(|replica| replica.is_silent(config, now_ms).then_some("it has been silent for too long"));
+        for replica in self.replicas.iter().filter(|replica| replica.phase <= Phase::Cut) {
+            // Replicas skip empty lines before the snapshot, and so know that we are alive.
+            replica.send(&self.shared, *b"\n");
+        }
+        self.guard_writes(config);
+        self.report_buffers();
+    }
+}
+
+impl Replica {
+    /// While it loads the snapshot, a replica sends empty lines instead of ACKs.
+    fn is_silent(&self, config: &Config, now_ms: i64) -> bool {
+        let idle_seconds = (now_ms as u64).saturating_sub(self.client.last_active_ms.get()) / 1000;
+        let owes_ack = self.counts_offsets || self.phase == Phase::Loading;
+        owes_ack && self.lag_seconds().min(idle_seconds) >= config.repl_timeout
+    }
+}

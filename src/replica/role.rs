@@ -1,0 +1,99 @@
+//! Changes between primary and replica, and the gates that follow from the role.
+//!
+//! Gates change at once. The stream changes hands a little later, at a mark in the journal, because batches with
+//! earlier tickets may not have handed in their effects yet. The command's reply waits for that mark.
+
+use std::sync::Arc;
+
+use super::history::random_id;
+use super::link::Link;
+use super::{Replication, State};
+use crate::commands::runtime::Task;
+use crate::commands::{Ctx, Gates, Place};
+use crate::config::{Config, Endpoint};
+use crate::resp::{Error, Result};
+
+const UNBLOCKED: Error =
+    Error::fixed("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)");
+
+impl State {
+    /// Every shard must be held.
+    pub(super) fn update_gates(&self, config: &Config) {
+        let stale = |link: &Arc<Link>| self.torn || !config.replica_serve_stale_data && !link.is_up();
+        self.shared.set_gates(Gates::FOLLOWING, self.link.is_some());
+        self.shared.set_gates(Gates::READ_ONLY, self.link.is_some() && config.replica_read_only);
+        self.shared.set_gates(Gates::STALE, self.link.as_ref().is_some_and(stale));
+        self.guard_writes(config);
+    }
+}
+
+/// Makes the role last through CONFIG REWRITE.
+fn record_primary(ctx: &mut Ctx<'_>, replicaof: Option<Endpoint>) -> Result {
+    let mut config = ctx.config().clone();
+    config.replicaof = replicaof;
+    ctx.set_config(config).map_err(|reason| Error::new(format!("ERR {reason}")))
+}
+
+impl Replication {
+    /// Becomes a replica of `primary`. Every shard must be held.
+    pub(super) fn follow(self: &Arc<Self>, ctx: &mut Ctx<'_>, primary: Endpoint) -> Result {
+        record_primary(ctx, Some(primary.clone()))?;
+        log::info!("Following {primary}, as {} has asked", ctx.caller.client.peer.address);
+        let link = Link::new(primary);
+        let mut state = self.state.lock();
+        match state.link.replace(link.clone()) {
+            Some(old) => old.stop(),
+            None => state.unblock_clients(ctx),
+        }
+        state.update_gates(ctx.config());
+        drop(state);
+        let this = self.clone();
+        ctx.shared.journal.after(ctx.ticket, move |sinks| {
+            this.stop_feeding(sinks);
+            link.start(this);
+        });
+        Ok(())
+    }
+
+    /// Becomes a primary, if it is not one. Every shard must be held.
+    pub(super) fn promote(self: &Arc<Self>, ctx: &mut Ctx<'_>) -> Result {
+        record_primary(ctx, None)?;
+        let mut state = self.state.lock();
+        let Some(link) = state.link.take() else { return Ok(()) };
+        log::info!("Now a primary, as {} has asked", ctx.caller.client.peer.address);
+        link.stop();
+        state.torn = false;
+        state.update_gates(ctx.config());
+        drop(state);
+        if ctx.place == Place::Transaction {
+            // The rest of the transaction comes before the mark, so what it expired would not reach replicas.
+            ctx.shared.set_gates(Gates::FOLLOWING, true);
+            let this = self.clone();
+            let all = ctx.shared.placement.all();
+            ctx.follow_ups.push(Task::new(all, move |ctx| this.state.lock().update_gates(ctx.config())));
+        }
+        let this = self.clone();
+        ctx.shared.journal.after(ctx.ticket, move |sinks| {
+            let mut state = this.state.lock();
+            // They learn the new name when they come back.
+            state.drop_replicas("this server has been promoted");
+            if state.history.is_recorded() {
+                state.history.rename(random_id());
+                this.start_feeding(&mut state, sinks);
+            }
+        });
+        Ok(())
+    }
+}
+
+impl State {
+    /// What a client waits for could only come from the new primary, and a replica may not take it.
+    fn unblock_clients(&mut self, ctx: &Ctx<'_>) {
+        let databases = ctx.keys.databases();
+        let queues = ctx.keys.shards().flat_map(|shard| (0..databases).flat_map(|db| shard.side.waiters.in_db(db)));
+        let on_keys = queues.flat_map(|(_, queue)| queue.iter().cloned());
+        for waiter in on_keys.chain(self.waits.drain(..).map(|wait| wait.waiter)) {
+            ctx.shared.answer(&waiter, |reply| reply.error(&UNBLOCKED));
+        }
+    }
+}
