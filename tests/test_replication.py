@@ -323,6 +323,7 @@ def test_replies_are_valkeys(start, kind):
     for server, request, reply in [
         (primary, "REPLICAOF NO ONE", "OK"),
         (primary, "REPLICAOF 127.0.0.1 65536", "ERR Invalid master port"),
+        (primary, "PSYNC ? x", "ERR value is not an integer or out of range"),
         (primary, "REPLCONF", "OK"),
         (primary, "REPLCONF capa", "ERR syntax error"),
         (primary, "REPLCONF capa unheard-of", "OK"),
@@ -330,7 +331,6 @@ def test_replies_are_valkeys(start, kind):
         (primary, "REPLCONF listening-port x", "ERR value is not an integer or out of range"),
         (primary, "REPLCONF rdb-only 2", "ERR value is out of range, value must between 0 and 1"),
         (primary, "REPLCONF rdb-filter-only x", "ERR Unsupported rdb-filter-only option: x"),
-        (primary, "PSYNC ? x", "ERR value is not an integer or out of range"),
         (primary, "WAIT x 0", "ERR value is not an integer or out of range"),
         (primary, "WAIT 1 x", "ERR timeout is not an integer or out of range"),
         (primary, "WAIT 1 -1", "ERR timeout is negative"),

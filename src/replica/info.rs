@@ -15,7 +15,10 @@ fn seconds_since(moment: Option<Instant>) -> i64 {
 impl State {
     pub(super) fn write_info(&self, config: &Config, section: &str, out: &mut String) {
         match section {
-            "memory" => fields!(out, { "mem_replication_backlog": self.history.backlog_len() }),
+            "memory" => fields!(out, {
+                "mem_replication_backlog": self.history.backlog_len(),
+                "mem_total_replication_buffers": self.history.backlog_len() + self.queued_bytes(),
+            }),
             "stats" => fields!(out, {
                 "sync_full": self.syncs.full,
                 "sync_partial_ok": self.syncs.partial,

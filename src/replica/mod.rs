@@ -21,6 +21,7 @@ mod role;
 mod spool;
 
 use std::sync::Arc;
+use std::thread::Thread;
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
@@ -56,8 +57,8 @@ struct State {
     /// What connections have said with REPLCONF before asking for the stream, by client id.
     introductions: HashMap<u64, Introduction>,
     waits: Vec<Wait>,
-    /// Whether the thread that looks after replicas runs.
-    tending: bool,
+    /// The thread that looks after replicas, while it runs.
+    tender: Option<Thread>,
     syncs: SyncCounts,
 }
 
@@ -83,7 +84,7 @@ impl Replication {
             replicas: Vec::new(),
             introductions: HashMap::new(),
             waits: Vec::new(),
-            tending: false,
+            tender: None,
             syncs: SyncCounts::default(),
         };
         state.update_gates(&config);

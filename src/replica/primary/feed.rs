@@ -2,17 +2,15 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::thread::Thread;
 
 use super::roster::{Phase, Replica};
 use crate::commands::runtime::{JournalSink, Sinks};
-use crate::config::OutputLimit;
 use crate::replica::{Replication, State};
 use crate::resp::write_command;
+use crate::store::ShardSet;
 
 const KEPT_STAGING_BYTES: usize = 1 << 20;
-/// What a held stretch costs beyond its bytes: its counts, its pointer, and the allocator's rounding.
-const STRETCH_OVERHEAD_BYTES: usize = 48;
 
 impl JournalSink for Replication {
     fn append(&self, bytes: &[u8]) {
@@ -72,43 +70,44 @@ impl State {
         if self.replicas.is_empty() {
             return;
         }
-        let (stretch, mut holds) = (Arc::<[u8]>::from(bytes), false);
-        for replica in &mut self.replicas {
-            match replica.phase {
-                Phase::Online => replica.send(&self.shared, stretch.clone()),
-                Phase::Queued => {}
-                _ if replica.introduction.snapshot_only => {}
-                _ => {
-                    replica.held.push(stretch.clone());
-                    replica.held_bytes += bytes.len() + STRETCH_OVERHEAD_BYTES;
-                    holds = true;
-                }
+        let stretch = Arc::<[u8]>::from(bytes);
+        let listens = |replica: &&mut Replica| replica.phase > Phase::Queued && !replica.introduction.snapshot_only;
+        self.replicas.iter_mut().filter(listens).for_each(|replica| replica.queue.push(stretch.clone()));
+        self.pour();
+    }
+
+    /// Sends each online replica what it has room for, and drops those for which too much is left.
+    pub(super) fn pour(&mut self) {
+        let online = self.replicas.iter_mut().filter(|replica| replica.phase == Phase::Online);
+        online.for_each(|replica| replica.queue.pour_into(&mut replica.window));
+        if self.queued_bytes() > 0 {
+            let (shared, limit) = (self.shared.clone(), self.shared.config().client_output_buffer_limit.replica);
+            self.drop_replicas_if(|replica| {
+                replica.queue.exceeds(limit).then(|| {
+                    shared.spawn(ShardSet::of(0), |ctx| ctx.stats.output_limit_closes.add(1));
+                    "it has reached its output buffer limit"
+                })
+            });
+            if self.awaits_room() {
+                self.tender.iter().for_each(Thread::unpark);
             }
-        }
-        // What is sent is held to the limit by its connection.
-        if holds {
-            let limit = self.shared.config().client_output_buffer_limit.replica;
-            let reason = "the writes during its full sync have reached the output buffer limit";
-            self.drop_replicas_if(|replica| replica.holds_too_much(limit).then_some(reason));
         }
         self.report_buffers();
     }
 
+    pub(super) fn awaits_room(&self) -> bool {
+        self.replicas.iter().any(|replica| replica.phase == Phase::Online && replica.queue.bytes > 0)
+    }
+
+    /// The longest queue holds what the others do.
+    pub(in crate::replica) fn queued_bytes(&self) -> usize {
+        self.replicas.iter().map(|replica| replica.queue.bytes).max().unwrap_or(0)
+    }
+
     /// Evicting to make room for these would only add to them.
     pub(super) fn report_buffers(&self) {
-        let buffered = |replica: &Replica| replica.held_bytes + replica.client.output_bytes.get() as usize;
-        let (exempt, total) = (&self.shared.pressure.exempt_bytes, self.replicas.iter().map(buffered).sum());
-        if exempt.load(Relaxed) != total {
-            exempt.store(total, Relaxed);
-        }
-    }
-}
-
-impl Replica {
-    fn holds_too_much(&mut self, limit: OutputLimit) -> bool {
-        let reaches = |bytes| (1..=self.held_bytes).contains(&bytes);
-        let since = reaches(limit.soft).then(|| self.over_soft_limit_since.unwrap_or_else(Instant::now));
-        self.over_soft_limit_since = since;
-        reaches(limit.hard) || since.is_some_and(|since| since.elapsed().as_secs() > limit.soft_seconds)
+        let posted: usize = self.replicas.iter().map(|replica| replica.window.unsent()).sum();
+        // A connection's buffer doubles as it grows.
+        self.shared.pressure.exempt_bytes.store(self.queued_bytes() + 2 * posted, Relaxed);
     }
 }

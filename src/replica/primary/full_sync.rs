@@ -65,12 +65,12 @@ impl Replication {
         // Under one lock, or the ACK that answers the last bytes could come too early.
         let mut state = self.state.lock();
         let replica = state.replica(client).ok_or_else(gone)?;
-        (replica.phase, replica.acked_at) = (Phase::Loading, Instant::now());
+        replica.phase = if marked { Phase::Loading } else { Phase::Online };
+        replica.acked_at = Instant::now();
         if marked {
-            replica.send(&self.shared, mark.as_bytes());
-        } else {
-            replica.go_online(&self.shared);
+            replica.window.post(mark.as_bytes());
         }
+        state.pour();
         state.guard_writes(&self.shared.config());
         Ok(())
     }
@@ -104,12 +104,11 @@ impl Replication {
 
 impl State {
     fn join(&mut self, client: &Client, joining: &Sender<()>) {
-        let (shared, reply) =
-            (self.shared.clone(), format!("+FULLRESYNC {} {}\r\n", self.history.id, self.history.offset));
+        let reply = format!("+FULLRESYNC {} {}\r\n", self.history.id, self.history.offset);
         let Some(replica) = self.replica(client) else { return };
         replica.phase = Phase::Cut;
         if replica.counts_offsets {
-            replica.send(&shared, reply.as_bytes());
+            replica.window.post(reply.as_bytes());
         }
         let _ = joining.send(());
     }

@@ -7,24 +7,18 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
+use super::flow::{POLL, Window};
 use super::full_sync::gone;
 use super::roster::Phase;
-use crate::commands::runtime::{Client, Notice};
+use crate::commands::runtime::Client;
 use crate::replica::{Replication, spool};
-
-const WINDOW_BYTES: usize = 2 << 20;
-/// The cores tell nobody what they have sent, so it is looked at this often.
-const POLL: Duration = Duration::from_millis(1);
 
 pub struct Outbox<'a> {
     replication: &'a Replication,
     client: &'a Client,
-    /// How much may be posted and not yet sent. It leaves room under the connection's limits.
-    window: usize,
-    /// What the client's `sent_bytes` reaches when all that is posted is sent.
-    posted: u64,
+    window: Window,
     /// The client's `sent_bytes` when it was last seen to move, and the time.
     moved: (u64, Instant),
     spool: Option<Spool>,
@@ -39,18 +33,16 @@ struct Spool {
 }
 
 impl<'a> Outbox<'a> {
-    pub fn new(replication: &'a Replication, client: &'a Client) -> Self {
-        let limit = replication.shared.config().client_output_buffer_limit.replica;
-        let halves = [limit.hard, limit.soft].into_iter().filter(|&bytes| bytes > 0).map(|bytes| bytes / 2);
-        let (window, sent) = (halves.fold(WINDOW_BYTES, usize::min).max(1024), client.sent_bytes.get());
-        Self { replication, client, window, posted: sent, moved: (sent, Instant::now()), spool: None, is_open: false }
+    pub fn new(replication: &'a Replication, client: &'a Arc<Client>) -> Self {
+        let (window, moved) = (Window::new(&replication.shared, client), (client.sent_bytes.get(), Instant::now()));
+        Self { replication, client, window, moved, spool: None, is_open: false }
     }
 
     /// Sends the line that the snapshot starts with. Keep-alives end here.
     pub fn open(&mut self, line: &str) -> io::Result<()> {
         self.replication.state.lock().replica(self.client).ok_or_else(gone)?.phase = Phase::Sending;
         self.is_open = true;
-        self.post(line.as_bytes().into());
+        self.window.post(line.as_bytes());
         Ok(())
     }
 
@@ -77,7 +69,7 @@ impl<'a> Outbox<'a> {
     /// Closes the connection once it has been sent everything.
     pub fn close(mut self) -> io::Result<()> {
         self.drain_spool()?;
-        while (self.unsent() > 0 || self.client.output_bytes.get() > 0) && self.is_connected() {
+        while (self.window.unsent() > 0 || self.client.output_bytes.get() > 0) && self.is_connected() {
             self.pause().or_else(|error| if self.is_connected() { Err(error) } else { Ok(()) })?;
         }
         self.replication.shared.disconnect(self.client.address);
@@ -88,22 +80,12 @@ impl<'a> Outbox<'a> {
         self.replication.shared.clients.get(self.client.address.id).is_some()
     }
 
-    fn unsent(&self) -> usize {
-        self.posted.saturating_sub(self.client.sent_bytes.get()) as usize
-    }
-
     fn piece_bytes(&self) -> usize {
-        self.window / 8
+        self.window.size / 8
     }
 
     fn has_room(&self) -> bool {
-        self.is_open && self.unsent() + self.piece_bytes() <= self.window
-    }
-
-    fn post(&mut self, bytes: Arc<[u8]>) {
-        // Earlier replies and keep-alives count as sent too.
-        self.posted = self.posted.max(self.client.sent_bytes.get()) + bytes.len() as u64;
-        self.replication.shared.post.send(Notice::Raw { client: self.client.address, bytes });
+        self.is_open && self.window.has_room()
     }
 
     /// Posts as much of the file as there is room for. Gives whether that was all of it.
@@ -119,7 +101,7 @@ impl<'a> Outbox<'a> {
             let mut piece = vec![0; (spool.written - spool.forwarded).min(piece_bytes as u64) as usize];
             spool.file.read_exact_at(&mut piece, spool.forwarded)?;
             spool.forwarded += piece.len() as u64;
-            self.post(piece.into());
+            self.window.post(piece);
         }
     }
 
@@ -153,7 +135,7 @@ impl Write for Outbox<'_> {
         }
         let piece = &bytes[..bytes.len().min(self.piece_bytes())];
         let Some(spool) = &mut self.spool else {
-            self.post(piece.into());
+            self.window.post(piece);
             return Ok(piece.len());
         };
         spool.file.write_all(bytes)?;

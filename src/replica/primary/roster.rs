@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use crate::commands::runtime::{Client, ClientClass, Notice, ReplyMode};
-use crate::commands::{Ctx, Gates, Shared};
+use super::flow::{Queue, Window};
+use crate::commands::runtime::{Client, ClientClass, ReplyMode};
+use crate::commands::{Ctx, Gates};
 use crate::config::Config;
 use crate::replica::{Replication, State};
 use crate::resp::{Error, Result};
@@ -43,26 +44,14 @@ pub struct Replica {
     /// It came with PSYNC. One that came with SYNC is told no offsets and acknowledges none.
     pub(super) counts_offsets: bool,
     pub(super) phase: Phase,
-    /// The stream since the cut, until the replica is online, and the memory that it takes.
-    pub(super) held: Vec<Arc<[u8]>>,
-    pub(super) held_bytes: usize,
-    pub(super) over_soft_limit_since: Option<Instant>,
+    pub(super) window: Window,
+    pub(super) queue: Queue,
     pub(super) acked: Option<u64>,
     /// The time of the last ACK, or else of the end of the snapshot.
     pub(super) acked_at: Instant,
 }
 
 impl Replica {
-    pub(super) fn send(&self, shared: &Shared, bytes: impl Into<Arc<[u8]>>) {
-        shared.post.send(Notice::Raw { client: self.client.address, bytes: bytes.into() });
-    }
-
-    pub(super) fn go_online(&mut self, shared: &Shared) {
-        (self.phase, self.held_bytes) = (Phase::Online, 0);
-        std::mem::take(&mut self.held).into_iter().for_each(|stretch| self.send(shared, stretch));
-        log::info!("Replica {} is online", self.name());
-    }
-
     /// Where others can reach it.
     pub fn host_and_port(&self) -> (&str, u16) {
         let seen = self.client.peer.address.rsplit_once(':').map_or("", |(host, _)| host.trim_matches(['[', ']']));
@@ -114,12 +103,11 @@ impl Replication {
         client.set_class(ClientClass::Replica);
         let mut replica = Replica {
             introduction: state.introductions.remove(&client.address.id).unwrap_or_default(),
+            window: Window::new(shared, &client),
             client,
             counts_offsets: from.is_some(),
             phase: Phase::Queued,
-            held: Vec::new(),
-            held_bytes: 0,
-            over_soft_limit_since: None,
+            queue: Queue::default(),
             acked: None,
             acked_at: Instant::now(),
         };
@@ -133,6 +121,7 @@ impl Replication {
         }
         state.replicas.push(replica);
         state.guard_writes(ctx.config());
+        state.pour();
         self.start_tending(&mut state);
         Ok(())
     }
@@ -147,13 +136,13 @@ impl State {
         let Some(pieces) = self.history.since(id, offset) else { return false };
         let missing = self.history.offset - offset;
         // It would be dropped for its buffer, and come back for the same again.
-        let too_much = (1..=missing).contains(&(config.client_output_buffer_limit.replica.hard as u64));
+        let too_much = (1..=missing + missing / 4).contains(&(config.client_output_buffer_limit.replica.hard as u64));
         if too_much || replica.introduction.snapshot_only {
             return false;
         }
         let new_id = if replica.introduction.takes_new_id { format!(" {}", self.history.id) } else { String::new() };
-        replica.send(&self.shared, format!("+CONTINUE{new_id}\r\n").as_bytes());
-        pieces.filter(|piece| !piece.is_empty()).for_each(|piece| replica.send(&self.shared, piece));
+        replica.window.post(format!("+CONTINUE{new_id}\r\n").as_bytes());
+        pieces.filter(|piece| !piece.is_empty()).for_each(|piece| replica.queue.push(piece.into()));
         log::info!("Replica {} continues with {missing} bytes of the backlog", replica.name());
         replica.phase = Phase::Online;
         true
@@ -164,15 +153,12 @@ impl State {
     }
 
     pub(in crate::replica) fn acknowledge(&mut self, config: &Config, client: &Client, offset: u64) {
-        let shared = self.shared.clone();
         let Some(replica) = self.replica(client).filter(|replica| replica.is_synced()) else { return };
         (replica.acked, replica.acked_at) = (replica.acked.max(Some(offset)), Instant::now());
-        if replica.phase == Phase::Loading {
-            replica.go_online(&shared);
-        }
+        replica.phase = Phase::Online;
         self.answer_waits();
         self.guard_writes(config);
-        self.report_buffers();
+        self.pour();
     }
 
     /// The replicas that count for `min-replicas-to-write`.

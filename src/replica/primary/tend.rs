@@ -1,8 +1,10 @@
-//! What a server with replicas does once a second. The thread ends when it has nothing to look after.
+//! What a server with replicas does as time passes. The thread ends when it has nothing to look after.
 
 use std::sync::Arc;
+use std::thread;
 use std::time::{Duration, Instant};
 
+use super::flow::POLL;
 use super::roster::{Phase, Replica};
 use crate::commands::Ctx;
 use crate::commands::runtime::spawn_thread;
@@ -13,27 +15,36 @@ const TICK: Duration = Duration::from_secs(1);
 
 impl Replication {
     pub(super) fn start_tending(self: &Arc<Self>, state: &mut State) {
-        if !std::mem::replace(&mut state.tending, true) {
-            let this = self.clone();
-            spawn_thread("mayfly-replicas", move || this.tend());
-        }
+        let this = self.clone();
+        state.tender.get_or_insert_with(|| spawn_thread("mayfly-replicas", move || this.tend()).thread().clone());
     }
 
     fn tend(self: &Arc<Self>) {
         let mut last_had_replica = Instant::now();
         for tick in 1_u64.. {
-            std::thread::sleep(TICK);
+            self.pour_until(Instant::now() + TICK);
             let (config, mut state) = (self.shared.config(), self.state.lock());
             if !state.replicas.is_empty() {
                 last_had_replica = Instant::now();
                 state.tend_replicas(&config, tick);
             } else if !state.feeding {
-                state.tending = false;
+                state.tender = None;
                 return;
             } else if (1..=last_had_replica.elapsed().as_secs()).contains(&config.repl_backlog_ttl) {
                 let this = self.clone();
                 self.shared.spawn(self.shared.placement.all(), move |ctx| this.free_backlog(ctx));
             }
+        }
+    }
+
+    /// Writes and ACKs move the queues on too, but neither need come.
+    fn pour_until(&self, end: Instant) {
+        while let Some(left) = end.checked_duration_since(Instant::now()) {
+            let mut state = self.state.lock();
+            state.pour();
+            let awaits_room = state.awaits_room();
+            drop(state);
+            if awaits_room { thread::sleep(POLL) } else { thread::park_timeout(left) }
         }
     }
 
@@ -58,12 +69,11 @@ impl State {
         }
         let now_ms = self.shared.clock.unix_ms();
         self.drop_replicas_if(|replica| replica.is_silent(config, now_ms).then_some("it has been silent for too long"));
-        for replica in self.replicas.iter().filter(|replica| replica.phase <= Phase::Cut) {
+        for replica in self.replicas.iter_mut().filter(|replica| replica.phase <= Phase::Cut) {
             // Replicas skip empty lines before the snapshot, and so know that we are alive.
-            replica.send(&self.shared, *b"\n");
+            replica.window.post(*b"\n");
         }
         self.guard_writes(config);
-        self.report_buffers();
     }
 }
 
