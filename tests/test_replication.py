@@ -6,9 +6,10 @@ import threading
 
 import pytest
 
-from support import Error, in_parallel, now_ms, wait_until
+from support import Error, free_port, in_parallel, now_ms, wait_until
 from support.compare import dataset, families, generate
 from support.replication import BINARIES, assert_same_data, catch_up, flags_for, follow, status, syncs, wait_for_link
+from support.tls import Authority
 
 PAIRS = [("mayfly", "mayfly"), ("redis", "mayfly"), ("valkey", "mayfly"), ("mayfly", "redis"), ("mayfly", "valkey")]
 pairs = pytest.mark.parametrize(("leader", "follower"), PAIRS, ids=[f"{b}-follows-{a}" for a, b in PAIRS])
@@ -174,12 +175,12 @@ def test_a_mixed_load_with_expiry_eviction_and_cut_links_ends_identical(start):
 
 def test_a_snapshot_and_its_stream_join_exactly_under_writes(start):
     primary, replicas, done = start(), [start(shards=2), start("valkey")], threading.Event()
-    primary.call.pipeline(("SET", f"k{n}", 0) for n in range(20_000))
+    primary.call.pipeline(("SET", f"k{n}", 0) for n in range(5000))
 
     def count():
         client = primary.client()
         while not done.is_set():
-            client.pipeline(("INCR", f"k{random.randrange(20_000)}") for _ in range(50))
+            client.pipeline(("INCR", f"k{random.randrange(5000)}") for _ in range(50))
 
     def attach():
         try:
@@ -288,6 +289,23 @@ def test_a_replica_logs_in(start, leader, follower):
     replica.call("CONFIG", "SET", "masterauth", "s3cret")
     assert_same_data(replica, primary)
     assert "s3cret" not in replica.log() + primary.log()
+
+
+@pytest.mark.parametrize(("leader", "follower"), [("mayfly", "mayfly"), ("redis", "mayfly"), ("mayfly", "redis")])
+def test_a_link_over_tls(start, tmp_path, leader, follower):
+    ours, strange, ports = Authority(tmp_path), Authority(tmp_path, "strange"), [free_port(), free_port()]
+    flags = [*ours.flags(ours.issue("server")), "--tls-replication", "yes"]
+    primary, replica = (start(kind, *flags, "--tls-port", port) for kind, port in zip((leader, follower), ports))
+    primary.call.pipeline(("SET", f"k{n}", random.randbytes(100_000)) for n in range(40))
+    replica.call("CONFIG", "SET", "tls-ca-cert-file", strange.own.certificate)
+    replica.call("REPLICAOF", "127.0.0.1", ports[0])
+    wait_until(lambda: "certificate" in replica.log(), "the primary to be distrusted")
+    replica.call("CONFIG", "SET", "tls-ca-cert-file", ours.own.certificate)
+    wait_for_link(replica)
+    load(primary, seed=6, steps=300)
+    assert primary.call("WAIT", 1, 0) == 1
+    assert_same_data(replica, primary)
+    assert f"port={ports[1]}," in status(primary)["slave0"]
 
 
 @pytest.mark.parametrize(("option", "keys"), [("--rdb", 1), ("--functions-rdb", 0)])

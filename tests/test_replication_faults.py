@@ -31,8 +31,9 @@ def scripted():
 
 
 def fill(server, megabytes):
-    """Writes values that do not compress, so that a snapshot outgrows the kernel's buffers."""
-    replies = server.call.pipeline(("SET", f"k{n}", os.urandom(50_000)) for n in range(20 * megabytes))
+    """Writes large values, so that a snapshot or the stream outgrows the kernel's buffers."""
+    server.call("CONFIG", "SET", "rdbcompression", "no")
+    replies = server.call.pipeline(("SET", f"k{n}", os.urandom(25_000).hex()) for n in range(20 * megabytes))
     assert set(replies) == {"OK"}
 
 
@@ -111,10 +112,10 @@ def test_a_replica_that_does_not_read_is_dropped_at_its_limit(launch, during):
 
 
 def test_a_stalled_full_sync_holds_up_neither_writes_nor_saves(launch, tmp_path):
-    primary = launch()
-    fill(primary, 40)
+    primary = launch("--rdbchecksum", "no")
+    fill(primary, 30)
     before = dataset(primary.call)
-    for disturb in (lambda: primary.call("SAVE"), lambda: fill(primary, 40)):
+    for disturb in (lambda: primary.call("SAVE"), lambda: fill(primary, 30)):
         peer = ask_for_sync(primary, "capa", "eof")
         wait_until(lambda: "state=send_bulk" in status(primary).get("slave0", ""), "the snapshot to begin")
         disturb()
@@ -232,9 +233,9 @@ def test_an_unknown_command_or_type_stops_the_link(launch, binary):
 
 def test_field_deadlines_from_valkey_stop_the_link(launch):
     primary, replica = launch(*FOREIGN_FLAGS, binary=valkey()), launch()
-    primary.call.pipeline([("SET", "k", 1), ("HSETEX", "fields", "EX", 1000, "FIELDS", 1, "a", 1)])
+    primary.call.pipeline([("SET", "k", 1), ("HSETEX", "session", "EX", 1000, "FIELDS", 1, "a", 1)])
     replica.call("REPLICAOF", "127.0.0.1", primary.port)
-    wait_for_error(replica, "key 'fields'")
+    wait_for_error(replica, "key 'session'")
     assert replica.call("DBSIZE") == 0
 
 

@@ -20,6 +20,7 @@ mod primary;
 mod role;
 mod spool;
 
+use std::io;
 use std::sync::Arc;
 use std::thread::Thread;
 
@@ -67,6 +68,10 @@ struct SyncCounts {
     full: u64,
     partial: u64,
     partial_refused: u64,
+}
+
+fn closed() -> io::Error {
+    io::Error::other("the connection is closed")
 }
 
 impl Replication {

@@ -63,6 +63,9 @@ impl Replication {
         log::info!("Now a primary, as {} has asked", ctx.caller.client.peer.address);
         link.stop();
         state.torn = false;
+        state.history.rename(random_id());
+        // They learn the new name when they come back.
+        state.drop_replicas("this server has been promoted");
         state.update_gates(ctx.config());
         drop(state);
         if ctx.place == Place::Transaction {
@@ -75,10 +78,7 @@ impl Replication {
         let this = self.clone();
         ctx.shared.journal.after(ctx.ticket, move |sinks| {
             let mut state = this.state.lock();
-            // They learn the new name when they come back.
-            state.drop_replicas("this server has been promoted");
             if state.history.is_recorded() {
-                state.history.rename(random_id());
                 this.start_feeding(&mut state, sinks);
             }
         });

@@ -47,7 +47,7 @@ fn log_in(wire: &mut Wire<'_>, config: &Config) -> io::Result<()> {
 }
 
 fn introduce(wire: &mut Wire<'_>, config: &Config) -> io::Result<()> {
-    let listening = config.port;
+    let listening = if config.tls_replication && config.tls_port > 0 { config.tls_port } else { config.port };
     let port = Some(config.replica_announce_port).filter(|&port| port > 0).unwrap_or(listening).to_string();
     let facts = [
         ("listening-port", port.as_str()),

@@ -4,8 +4,12 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
+use rustls::pki_types::ServerName;
+use rustls::{ClientConnection, StreamOwned};
+
 use super::{Follower, stopped};
-use crate::config::Endpoint;
+use crate::config::{Config, Endpoint, tls};
+use crate::replica::closed;
 use crate::resp::write_command;
 
 /// Together these keep signs of life at most a second apart.
@@ -40,6 +44,16 @@ fn dial(primary: &Endpoint, timeout: Duration) -> io::Result<TcpStream> {
     outcome
 }
 
+fn secure(config: &Config, host: &str, mut socket: TcpStream) -> io::Result<impl Transport + use<>> {
+    let name = ServerName::try_from(host.to_owned()).or_else(|_| socket.peer_addr().map(|peer| peer.ip().into()))?;
+    let settings = tls::client(config).map_err(io::Error::other)?;
+    let mut session = ClientConnection::new(settings, name).map_err(io::Error::other)?;
+    while session.is_handshaking() {
+        session.complete_io(&mut socket)?;
+    }
+    Ok(StreamOwned::new(session, socket))
+}
+
 impl<'a> Wire<'a> {
     pub fn connect(follower: &'a Follower) -> io::Result<Self> {
         let (link, config) = (&follower.link, follower.replication.shared.config());
@@ -52,7 +66,10 @@ impl<'a> Wire<'a> {
         if link.is_stopped() {
             return Err(stopped());
         }
-        let transport: Box<dyn Transport> = Box::new(socket.try_clone()?);
+        let transport: Box<dyn Transport> = match socket.try_clone()? {
+            socket if config.tls_replication => Box::new(secure(&config, &link.primary.host, socket)?),
+            socket => Box::new(socket),
+        };
         socket.set_read_timeout(Some(READ_TIMEOUT))?;
         Ok(Self { follower, transport, pulse: Pulse::None, last_sent: Instant::now() })
     }
@@ -111,7 +128,7 @@ impl Read for Wire<'_> {
         loop {
             self.keep_alive()?;
             match self.transport.read(buffer) {
-                Ok(0) if !buffer.is_empty() => return Err(io::Error::other("the connection is closed")),
+                Ok(0) if !buffer.is_empty() => return Err(closed()),
                 Ok(count) => {
                     let mut status = self.follower.link.status.lock();
                     status.last_io = Some(Instant::now());
@@ -123,6 +140,7 @@ impl Read for Wire<'_> {
                         return Err(io::Error::other("the primary has been silent for longer than repl-timeout"));
                     }
                 }
+                Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Err(closed()),
                 Err(error) => return Err(error),
             }
         }

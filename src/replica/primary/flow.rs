@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use crate::commands::Shared;
 use crate::commands::runtime::{Client, Notice};
 use crate::config::OutputLimit;
+use crate::store::memory;
 
 const WINDOW_BYTES: usize = 2 << 20;
 /// The cores tell nobody what they have sent, so whoever waits for room looks this often.
@@ -57,9 +58,9 @@ pub struct Queue {
     over_soft_limit_since: Option<Instant>,
 }
 
-/// With its counts, its pointer, and the allocator's usual rounding.
+/// With its two counts and its place in the queue.
 fn memory_of(stretch: &[u8]) -> usize {
-    stretch.len() + stretch.len() / 8 + 48
+    memory::block_bytes(stretch.len() + 16) as usize + size_of::<Arc<[u8]>>()
 }
 
 impl Queue {

@@ -18,11 +18,7 @@ use crate::commands::{Ctx, Gates};
 use crate::persist::snapshot::{Cut, Turn};
 use crate::rdb::Writer;
 use crate::replica::history::random_id;
-use crate::replica::{Replication, State};
-
-pub(super) fn gone() -> io::Error {
-    io::Error::other("the connection is closed")
-}
+use crate::replica::{Replication, State, closed};
 
 impl Replication {
     pub(super) fn start_full_sync(self: &Arc<Self>, replica: &Replica) {
@@ -44,7 +40,7 @@ impl Replication {
         let turn = self.persistence.snapshots.turn();
         let (this, for_client, (joining, joined)) = (self.clone(), client.clone(), bounded(1));
         let cut = self.shared.run(self.shared.placement.all(), move |ctx| this.cut(ctx, turn, for_client, joining))?;
-        joined.recv().map_err(|_| gone())?;
+        joined.recv().map_err(|_| closed())?;
 
         let marked = introduction.takes_end_mark && self.shared.config().repl_diskless_sync;
         let mut outbox = Outbox::new(self, client);
@@ -64,7 +60,7 @@ impl Replication {
         }
         // Under one lock, or the ACK that answers the last bytes could come too early.
         let mut state = self.state.lock();
-        let replica = state.replica(client).ok_or_else(gone)?;
+        let replica = state.replica(client).ok_or_else(closed)?;
         replica.phase = if marked { Phase::Loading } else { Phase::Online };
         replica.acked_at = Instant::now();
         if marked {
@@ -81,7 +77,7 @@ impl Replication {
         if ctx.gates.contains(Gates::LOADING) || state.link.as_ref().is_some_and(|link| !link.is_up()) {
             return Err(io::Error::other("this server has lost its own primary"));
         }
-        let snapshot_only = state.replica(&client).ok_or_else(gone)?.introduction.snapshot_only;
+        let snapshot_only = state.replica(&client).ok_or_else(closed)?.introduction.snapshot_only;
         let mut cut = turn.cut(ctx);
         cut.head.aux.push(("repl-stream-db", state.history.db.to_string()));
         if snapshot_only || state.link.is_some() {

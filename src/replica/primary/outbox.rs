@@ -10,10 +10,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::flow::{POLL, Window};
-use super::full_sync::gone;
 use super::roster::Phase;
 use crate::commands::runtime::Client;
-use crate::replica::{Replication, spool};
+use crate::replica::{Replication, closed, spool};
 
 pub struct Outbox<'a> {
     replication: &'a Replication,
@@ -40,7 +39,7 @@ impl<'a> Outbox<'a> {
 
     /// Sends the line that the snapshot starts with. Keep-alives end here.
     pub fn open(&mut self, line: &str) -> io::Result<()> {
-        self.replication.state.lock().replica(self.client).ok_or_else(gone)?.phase = Phase::Sending;
+        self.replication.state.lock().replica(self.client).ok_or_else(closed)?.phase = Phase::Sending;
         self.is_open = true;
         self.window.post(line.as_bytes());
         Ok(())
@@ -111,7 +110,7 @@ impl<'a> Outbox<'a> {
         if sent != self.moved.0 {
             self.moved = (sent, Instant::now());
         } else if !self.is_connected() {
-            return Err(gone());
+            return Err(closed());
         } else if self.moved.1.elapsed().as_secs() >= self.replication.shared.config().repl_timeout {
             return Err(io::Error::other("it has taken nothing for too long"));
         }
@@ -123,7 +122,7 @@ impl<'a> Outbox<'a> {
 impl Write for Outbox<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if !self.is_connected() {
-            return Err(gone());
+            return Err(closed());
         }
         while self.spool.is_none() && !self.has_room() {
             if !self.replication.persistence.snapshots.is_pressed() {

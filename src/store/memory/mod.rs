@@ -91,7 +91,7 @@ pub fn prefetch(address: *const u8) {
 
 /// The size of mimalloc's block for a request: words up to 64 bytes, then four sizes to each doubling.
 #[inline]
-fn block_bytes(size: usize) -> isize {
+pub fn block_bytes(size: usize) -> isize {
     let step = match size {
         0..=8 => 8,
         9..=64 => 16,
