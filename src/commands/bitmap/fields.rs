@@ -121,6 +121,10 @@ impl Step {
             Action::Get => Some((old, old)),
             // Redis takes a negative value for an unsigned field as a very large one.
             Action::Set(value) if !self.field.signed => Some((old, fit(value.cast_unsigned().into())?)),
+            // So it does for a signed field where the distance to the largest value overflows. Replicas must agree.
+            Action::Set(value) if self.field.width < 64 && value < i64::MIN + (1 << (self.field.width - 1)) => {
+                Some((old, fit(value.cast_unsigned().into())?))
+            }
             Action::Set(value) => Some((old, fit(value.into())?)),
             Action::Add(amount) => fit(i128::from(old) + i128::from(amount)).map(|new| (new, new)),
         }
