@@ -9,7 +9,7 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from support import Client, free_port, in_parallel, mayfly, now_ms, redis, wait_until
-from support.replication import assert_same_data, follow, status, wait_for_link
+from support.replication import assert_same_data, follow
 from support.server import ROOT
 
 
@@ -50,24 +50,28 @@ def test_sentinels_promote_a_replica_and_take_the_old_primary_back(launch, tmp_p
         goal = len(confirmed) + 50
         wait_until(lambda: len(confirmed) >= goal, "confirmed writes")
 
+    def wait_until_repointed(server):
+        # Sentinel closes a server's connections as it changes its role, so the file is what can be watched.
+        wait_until(lambda: f"replicaof 127.0.0.1 {new.port}" in server.config.read_text(), "Sentinel", timeout=90)
+
     def fail_over():
         try:
             wait_for_writes()
             old.kill()
-            wait_until(lambda: status(never)["master_port"] == str(new.port), "the failover", timeout=90)
+            wait_until_repointed(never)
             old.restart()
-            wait_until(lambda: status(old).get("master_port") == str(new.port), "the old primary's return", timeout=90)
-            wait_for_link(old)
+            wait_until_repointed(old)
             wait_for_writes()
         finally:
             done.set()
 
     in_parallel(write, fail_over)
-    assert sentinels[0].call("SENTINEL", "GET-MASTER-ADDR-BY-NAME", "main") == ["127.0.0.1", str(new.port)]
+    for server in (old, new, never):
+        server.wait_ready()
+    assert new.call("ROLE")[0] == "master"
     assert {key: new.call.pipeline([("GET", key), ("PEXPIRETIME", key)]) for key in confirmed} == confirmed
     for replica in (old, never):
         assert_same_data(replica, new)
-    assert f"replicaof 127.0.0.1 {new.port}" in (tmp_path / "old.conf").read_text()
 
 
 def test_the_script_starts_a_whole_setup_and_stops_it():

@@ -25,7 +25,11 @@ def start(launch):
 
 def load(server, seed, steps=1500):
     """Runs random commands of every family on a connection of their own."""
-    server.client().pipeline(generate(list(families().values()), seed, steps))
+    script = generate(list(families().values()), seed, steps)
+    if not server.is_mayfly:
+        # When such a BITFIELD lengthens a string, Redis and Valkey do not tell their replicas.
+        script = [command for command in script if not {"FAIL", "fail"} & set(command)]
+    server.client().pipeline(script)
 
 
 @pairs
@@ -123,6 +127,27 @@ def test_failover_hands_over_to_mayfly(start, leader):
     assert new.call("INCR", "k") == 2
     assert_same_data(old, new)
     assert syncs(new) == (0, 1)
+
+
+def test_the_guides_way_back_loses_no_write(start):
+    old, new = start(), start("redis")
+    follow(new, old)
+
+    def write():
+        client, count = old.client(), 0
+        while not isinstance(reply := client("INCR", "k"), Error):
+            count = reply
+        return count, reply
+
+    def swap():
+        wait_until(lambda: int(old.call("GET", "k") or 0) > 100, "some writes")
+        assert old.call.pipeline([("CLIENT", "PAUSE", 60_000, "WRITE"), ("WAIT", 1, 5000)]) == ["OK", 1]
+        new.call("REPLICAOF", "NO", "ONE")
+        old.call.pipeline([("REPLICAOF", "127.0.0.1", new.port), ("CLIENT", "UNPAUSE")])
+
+    (count, refusal), _ = in_parallel(write, swap)
+    assert refusal.startswith("READONLY ") and new.call("GET", "k") == str(count)
+    assert_same_data(old, new)
 
 
 def test_a_mixed_load_with_expiry_eviction_and_cut_links_ends_identical(start):

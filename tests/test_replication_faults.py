@@ -215,14 +215,13 @@ def test_an_unknown_command_or_type_stops_the_link(launch, binary):
     primary, replica = launch(*FOREIGN_FLAGS, binary=binary()), launch()
     follow(replica, primary)
     primary.call("SET", "before", 1)
-    primary.call.pipeline([("MULTI",), ("SET", "half", 1), ("XADD", "events", "*", "a", 1), ("EXEC",)])
+    primary.call.pipeline([("MULTI",), ("SET", "half", 1), ("XGROUP", "CREATE", "events", "g", 0, "MKSTREAM"), ("EXEC",)])
     primary.call("SET", "after", 1)
-    wait_for_error(replica, "cannot apply XADD")
+    wait_for_error(replica, "cannot apply XGROUP")
     assert replica.call("KEYS", "*") == ["before"]
 
     assert replica.call("REPLICAOF", "127.0.0.1", primary.port) == "OK"
     wait_for_error(replica, "key 'events'")
-    assert "stream" in status(replica)["master_link_error"]
     assert replica.call("KEYS", "*") == ["before"]
 
     primary.call("DEL", "events")
