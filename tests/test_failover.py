@@ -26,7 +26,9 @@ def test_sentinels_promote_a_replica_and_take_the_old_primary_back(launch, tmp_p
         f"bind 127.0.0.1\nsentinel monitor main 127.0.0.1 {old.port} 2\n"
         "sentinel down-after-milliseconds main 1500\nsentinel failover-timeout main 4000\n"
     )
-    sentinels = [launch("--sentinel", binary=redis(), config=config(f"{n}.conf", watching), defaults=False) for n in "abc"]
+    sentinels = [
+        launch("--sentinel", binary=redis(), config=config(f"{n}.conf", watching), defaults=False) for n in "abc"
+    ]
     for sentinel in sentinels:
         wait_until(lambda s=sentinel: "slaves=2,sentinels=3" in s.call.info("sentinel")["master0"], "discovery")
 

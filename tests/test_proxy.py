@@ -47,7 +47,11 @@ def test_keys_spread_over_the_servers_and_behave_as_one_keyspace(servers, proxy)
         assert sum(sizes) == 300 and min(sizes) > 0
         assert client("MGET", *keys) == keys
         assert client.pipeline([("GETEX", keys[0], "PERSIST"), ("TTL", keys[0])]) == [keys[0], -1]
-        assert client.pipeline([("GETSET", keys[1], "new"), ("EXPIREAT", keys[1], 1), ("GET", keys[1])]) == [keys[1], 1, None]
+        assert client.pipeline([("GETSET", keys[1], "new"), ("EXPIREAT", keys[1], 1), ("GET", keys[1])]) == [
+            keys[1],
+            1,
+            None,
+        ]
         assert client("DEL", *keys) == 299
         client.pipeline([("SADD", "{user}a", 1, 2), ("SADD", "{user}b", 2, 3)])
         assert client("SINTER", "{user}a", "{user}b") == ["2"]

@@ -14,7 +14,8 @@ from support.tls import Authority
 PAIRS = [("mayfly", "mayfly"), ("redis", "mayfly"), ("valkey", "mayfly"), ("mayfly", "redis"), ("mayfly", "valkey")]
 pairs = pytest.mark.parametrize(("leader", "follower"), PAIRS, ids=[f"{b}-follows-{a}" for a, b in PAIRS])
 
-LIBRARY = "#!lua name={0}\nredis.register_function{{function_name='{0}', callback=function() return 1 end, flags={{'no-writes'}}}}"
+LIBRARY = """#!lua name={0}
+redis.register_function{{function_name='{0}', callback=function() return 1 end, flags={{'no-writes'}}}}"""
 SHORT_LIVED = "redis.call('SADD', KEYS[1], 1, 2, 3) redis.call('SPOP', KEYS[1]) redis.call('PEXPIRE', KEYS[1], ARGV[1])"
 
 

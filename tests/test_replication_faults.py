@@ -1,4 +1,4 @@
-"""Replication when the other side is slow, silent or sends what cannot be applied. That side is mostly played by hand."""
+"""Replication when the other side is slow, silent or sends what cannot be applied."""
 
 import os
 import signal
@@ -215,7 +215,9 @@ def test_an_unknown_command_or_type_stops_the_link(launch, binary):
     primary, replica = launch(*FOREIGN_FLAGS, binary=binary()), launch()
     follow(replica, primary)
     primary.call("SET", "before", 1)
-    primary.call.pipeline([("MULTI",), ("SET", "half", 1), ("XGROUP", "CREATE", "events", "g", 0, "MKSTREAM"), ("EXEC",)])
+    primary.call.pipeline(
+        [("MULTI",), ("SET", "half", 1), ("XGROUP", "CREATE", "events", "g", 0, "MKSTREAM"), ("EXEC",)]
+    )
     primary.call("SET", "after", 1)
     wait_for_error(replica, "cannot apply XGROUP")
     assert replica.call("KEYS", "*") == ["before"]
@@ -240,7 +242,15 @@ def test_field_deadlines_from_valkey_stop_the_link(launch):
 
 @pytest.mark.parametrize(
     "fault",
-    [encode("LPUSH", "k", 1), encode("SELECT", 99), encode("EXEC"), encode("SHUTDOWN"), encode("SET", "k"), b"*1\r\n:", b"k\n"],
+    [
+        encode("LPUSH", "k", 1),
+        encode("SELECT", 99),
+        encode("EXEC"),
+        encode("SHUTDOWN"),
+        encode("SET", "k"),
+        b"*1\r\n:",
+        b"k\n",
+    ],
     ids=repr,
 )
 def test_nothing_in_the_stream_is_skipped(launch, scripted, fault):

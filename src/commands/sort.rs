@@ -207,7 +207,7 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
     let mut list = List::default();
     values.for_each(|value| list.push(End::Right, &value.unwrap_or_default(), limits));
     // Redis and Valkey order ties by the layout of their own sets, so a replica is given the result.
-    if ctx.keys.scope.is_logging() && list.len() > 0 {
+    if ctx.keys.scope.is_logging() && !list.is_empty() {
         ctx.keys.log_as([b"DEL", &args[destination]]);
         ctx.keys.log_as([b"RPUSH", &args[destination]].into_iter().chain(list.iter()).collect::<Vec<_>>());
     }
