@@ -80,6 +80,7 @@ def with_spread(samples: Sequence[float], suffix: str = "") -> str:
 
 def table(rows: Sequence[Row]) -> str:
     cells = [row.cells() for row in rows]
-    columns = list(dict.fromkeys(column for row in cells for column, text in row.items() if text))
+    names = dict.fromkeys(column for row in cells for column in row)
+    columns = [column for column in names if any(row.get(column) for row in cells)]
     lines = [columns, ["---"] * len(columns), *([row.get(column, "") for column in columns] for row in cells)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

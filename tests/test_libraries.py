@@ -86,6 +86,23 @@ def test_rq_worker_runs_jobs(server, tmp_path):
     assert queue.count == queue.started_job_registry.count == queue.failed_job_registry.count == 0
 
 
+OLD_RQ_APPLICATION = """
+import math, operator, sys, redis, rq
+queue = rq.Queue(connection=redis.Redis("127.0.0.1", int(sys.argv[1])))
+first = queue.enqueue(math.factorial, 10)
+second = queue.enqueue(operator.add, 1, 2, depends_on=first)
+failing = queue.enqueue(operator.truediv, 1, 0)
+rq.Worker([queue], connection=queue.connection).work(burst=True, logging_level="CRITICAL")
+print(rq.VERSION, first.result, second.result, queue.failed_job_registry.get_job_ids() == [failing.id])
+"""
+
+
+def test_rq_from_before_streams_keeps_results_and_failures(server):
+    command = [sys.executable, "-c", OLD_RQ_APPLICATION, str(server.port)]
+    result = subprocess.run(command, cwd=Path(sys.prefix, "old-rq"), capture_output=True, text=True, timeout=120)
+    assert result.stdout == "1.11.1 3628800 3 True\n", result.stderr
+
+
 @pytest.mark.parametrize("library", ["ioredis", "express-session"])
 def test_node_library(server, library):
     script = Path(__file__).parent / "node/libraries.js"
