@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from support import StartError, mayfly
+from support import StartError, mayfly, redis, valkey
 
 TEXT = '# Sessions\nmaxmemory 100mb\nsave 900 1\nsave 60 50\nnotify-keyspace-events "Ex"\n'
 MEANING = {"maxmemory": "104857600", "save": "900 1 60 50", "notify-keyspace-events": "xE"}
@@ -136,6 +136,13 @@ def test_debians_stock_file_starts_the_server(launch, tmp_path):
     (note,) = [line for line in server.log().splitlines() if "no effect" in line]
     assert "activerehashing" in note
     assert "appendonly" not in note
+
+
+@pytest.mark.parametrize("binary", [valkey, redis])
+def test_every_directive_of_the_other_servers_is_accepted_with_its_default(launch, binary):
+    flags = [word for name, value in launch(binary=binary()).call.config().items() for word in (f"--{name}", value)]
+    result = run(*flags, "--check-config")
+    assert (result.returncode, result.stderr) == (0, "")
 
 
 def test_help_lists_every_setting_in_groups(client):

@@ -51,7 +51,16 @@ pub const TUNING: &[(&str, &str)] = &[
     ("cluster-replica-validity-factor", "10"), ("cluster-slave-validity-factor", "10"),
     ("cluster-replica-no-failover", "no"), ("cluster-allow-reads-when-down", "no"),
     ("cluster-allow-replica-migration", "yes"), ("cluster-announce-ip", ""), ("cluster-announce-port", "0"),
-    ("cluster-announce-bus-port", "0"), ("cluster-announce-hostname", ""),
+    ("cluster-announce-bus-port", "0"), ("cluster-announce-hostname", ""), ("cluster-announce-tls-port", "0"),
+    ("cluster-announce-client-ipv4", ""), ("cluster-announce-client-ipv6", ""), ("cluster-announce-client-port", "0"),
+    ("cluster-announce-client-tls-port", "0"), ("cluster-announce-human-nodename", ""),
+    ("cluster-allow-pubsubshard-when-down", "yes"), ("cluster-blacklist-ttl", "60"), ("cluster-databases", "1"),
+    ("cluster-config-save-behavior", "sync"), ("cluster-link-sendbuf-limit", "0"),
+    ("cluster-manual-failover-timeout", "5000"), ("cluster-preferred-endpoint-type", "ip"),
+    ("cluster-slave-no-failover", "no"), ("cluster-slot-migration-log-max-len", "1000"),
+    ("cluster-slot-stats-enabled", "no"), ("slot-migration-max-failover-repl-bytes", "0"),
+    // Likewise while `rdma-port` is 0.
+    ("rdma-bind", ""), ("rdma-completion-vector", "-1"), ("rdma-rx-size", "1048576"),
 ];
 
 /// Directives that Mayfly does not honour: the name, the one value that is true of Mayfly if any, and why.
@@ -65,6 +74,10 @@ pub const UNHONOURED: &[(&str, Option<&str>, &str)] = &[
     ("maxmemory-clients", Some("0"), "use client-output-buffer-limit and client-query-buffer-limit"),
     ("unixsocketgroup", Some(""), "set the group of the socket's directory and its set-group-ID bit instead"),
     ("bind-source-addr", Some(""), "the system chooses the source address of outgoing connections"),
+    ("rdma-port", Some("0"), "there is no RDMA transport"),
+    ("hash-seed", Some(""), "the seed is random, so SCAN cursors do not carry over to another server"),
+    ("aof-disable-auto-gc", Some("no"), "the files that a rewrite replaces are always deleted"),
+    ("tls-auto-reload-interval", Some("0"), "load renewed files by CONFIG SET of any of their names"),
     ("socket-mark-id", Some("0"), "sockets are not marked"),
     ("import-mode", Some("no"), "keys always expire on a primary"),
     ("aof-timestamp-enabled", Some("no"), "the log holds no timestamps"),
