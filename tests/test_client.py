@@ -124,6 +124,12 @@ def test_reply_modes(any_client):
     assert any_client.read_until_closed() == b":2\r\n+OK\r\n:5\r\n+OK\r\n"
 
 
+def test_what_is_answered_although_replies_are_off(client):
+    steps = [("CLIENT", "REPLY", "SKIP"), ("CLIENT", "REPLY", "ON"), ("CLIENT", "REPLY", "OFF"), ("SUBSCRIBE", "a")]
+    client.write(b"".join(encode(*step) for step in [*steps, ("PING",), ("RESET",), ("PING",)]))
+    assert [client.read() for _ in range(4)] == ["OK", ["subscribe", "a", 1], "RESET", "PONG"]
+
+
 def test_no_touch(client):
     assert client("CONFIG", "SET", "maxmemory-policy", "allkeys-lfu", "lfu-log-factor", 0, "lfu-decay-time", 0) == "OK"
     client("SET", "k", 1)

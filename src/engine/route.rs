@@ -183,6 +183,10 @@ impl<'a> Router<'a> {
         if mode == ReplyMode::Skip {
             self.session().reply_mode = ReplyMode::On;
         }
+        // RESET turns replies on again, and confirmations of subscriptions are messages rather than replies.
+        if op.command.name == "reset" || op.command.flags.contains(Flags::PUBSUB | Flags::WHILE_SUBSCRIBED) {
+            return op;
+        }
         self.outcome.plain = false;
         Op { flags: op.flags | OpFlags::MUTE, ..op }
     }
@@ -413,11 +417,10 @@ impl<'a> Router<'a> {
         ctx.caller = &self.lists.callers[usize::from(op.caller)];
         ctx.keys.scope.db = usize::from(op.db);
         (ctx.reply, ctx.session) = (reply, self.outcome.session.take());
-        let mode = ctx.session.as_ref().map(|session| session.reply_mode);
-        ctx.call(op.command, args);
+        let succeeded = ctx.call(op.command, args);
         (reply, self.outcome.session) = (ctx.reply, ctx.session);
         self.lists.answers.replies = reply.bytes;
-        if mode != Some(self.session().reply_mode) {
+        if succeeded && op.command.name == "client|reply" {
             op.flags.set(OpFlags::MUTE, self.session().reply_mode != ReplyMode::On);
         }
         self.answer(op, |_, _| {});
