@@ -93,6 +93,7 @@ def test_what_stops_the_start(launch, file):
 def test_requirepass_holds_unless_the_file_defines_the_default_user(launch, file):
     assert "requirepass has no effect" in launch("--aclfile", file, "--requirepass", "other").log()
     file.write_text("user app on nopass\n")
+    assert "without a password" in launch("--aclfile", file).log()
     server = launch("--aclfile", file, "--requirepass", "root")
     assert as_root(server)("ACL", "LOAD") == "OK"
     assert server.client()("PING").startswith("NOAUTH")

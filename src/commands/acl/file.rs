@@ -75,6 +75,9 @@ impl Users {
         if !config.requirepass.is_empty() && (default.nopass || !default.admits(&config.requirepass)) {
             log::warn!("requirepass has no effect, because the ACL rules of the default user take its place");
         }
+        if default.enabled && default.nopass && default.is_unrestricted() && config.has_aclfile() {
+            log::warn!("The ACL file leaves the default user able to do everything without a password");
+        }
         self.all()
             .iter()
             .filter(|user| !definitions.contains_key(&*user.name))

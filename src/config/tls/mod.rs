@@ -17,9 +17,14 @@ use std::path::Path;
 use std::sync::Arc;
 use trust::Trust;
 
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but the alternative is a large C build")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
+
 /// For accepting connections.
 pub fn server(config: &Config) -> Result<Arc<ServerConfig>, String> {
-    let provider = Arc::new(ring::default_provider());
+    let provider = provider();
     let identity = identity(config, &provider, &config.tls_cert_file, &config.tls_key_file)?;
     let identity = identity.ok_or("TLS needs tls-cert-file and tls-key-file")?;
     let builder = ServerConfig::builder_with_provider(provider.clone());
@@ -37,7 +42,7 @@ pub fn server(config: &Config) -> Result<Arc<ServerConfig>, String> {
 /// For connecting to a primary. As in Redis, its certificate must come from a trusted CA but need not name
 /// its host, which after a failover is a bare address.
 pub fn client(config: &Config) -> Result<Arc<ClientConfig>, String> {
-    let provider = Arc::new(ring::default_provider());
+    let provider = provider();
     let identity = match identity(config, &provider, &config.tls_client_cert_file, &config.tls_client_key_file)? {
         None => identity(config, &provider, &config.tls_cert_file, &config.tls_key_file)?,
         own => own,
