@@ -8,11 +8,17 @@ from pathlib import Path
 def spelt_out(tree):
     """Lower-case names for the upper-case words in string literals: `get` for "GET", `a|b` for "A", "B" or "A B"."""
     for node in ast.walk(tree):
-        items = getattr(node, "elts", None) or (node.args if isinstance(node, ast.Call) else [])
+        match node:
+            case ast.Call(args=items) | ast.Tuple(elts=items) | ast.List(elts=items) | ast.Dict(values=items):
+                pass
+            case ast.Assign(value=value):
+                items = [value]
+            case _:
+                continue
         texts = [
             item.value if isinstance(item, ast.Constant) and isinstance(item.value, str) else "?" for item in items
         ]
-        words = " ".join(texts).split()
+        words = " ".join(texts).replace(";", " ; ").split()
         yield from (word.lower() for word in words if word.isupper())
         yield from (f"{first}|{second}".lower() for first, second in itertools.pairwise(words) if first.isupper())
 
