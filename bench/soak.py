@@ -65,7 +65,7 @@ def soak(primary: Server, replica: Server, seconds: float, keys: int) -> dict[st
     descriptors = primary.descriptors(), replica.descriptors()
     load = Load(REQUESTS, keys, connections=20, pipeline=4, may_miss=True, cpu=None)
     sizes: list[tuple[int, int]] = []
-    laps = max(3, round(seconds / LAP_SECONDS))
+    laps = max(9, round(seconds / LAP_SECONDS))  # each third of the run sees every value size
     for lap in range(laps):
         varied = replace(load, seed=lap, value_bytes=(16, 200, 1000)[lap % 3])
         outcome, _ = in_parallel(

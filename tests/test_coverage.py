@@ -8,13 +8,7 @@ from pathlib import Path
 def spelt_out(tree):
     """Lower-case names for the upper-case words in string literals: `get` for "GET", `a|b` for "A", "B" or "A B"."""
     for node in ast.walk(tree):
-        match node:
-            case ast.Call(args=items) | ast.Tuple(elts=items) | ast.List(elts=items) | ast.Dict(values=items):
-                pass
-            case ast.Assign(value=value):
-                items = [value]
-            case _:
-                continue
+        items = [] if isinstance(node, ast.Expr) else ast.iter_child_nodes(node)  # a docstring tests nothing
         texts = [
             item.value if isinstance(item, ast.Constant) and isinstance(item.value, str) else "?" for item in items
         ]
