@@ -140,7 +140,10 @@ pub trait Choice: Copy + PartialEq + 'static {
 
 /// Declares an enum for a setting of kind [`OneOf`].
 macro_rules! choices {
-    ($(#[$doc:meta])* $type:ident { $first:ident = $first_name:literal $(, $variant:ident = $name:literal)* $(,)? }) => {
+    (
+        $(#[$doc:meta])*
+        $type:ident { $first:ident = $first_name:literal $(, $variant:ident = $name:literal)* $(,)? }
+    ) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
         pub enum $type {
