@@ -80,7 +80,7 @@ impl<'a> Pattern<'a> {
             Self::Key { prefix, suffix, field } => {
                 match (keys.read(&[prefix, element, suffix].concat()).value()?, field) {
                     (ValueRef::String(value), None) => Some(value.to_vec()),
-                    (ValueRef::Hash(hash), Some(field)) => hash.get(field).map(<[u8]>::to_vec),
+                    (ValueRef::Hash(hash), Some(field)) => hash.get(field).map(|value| value.to_vec()),
                     _ => None,
                 }
             }

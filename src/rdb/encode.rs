@@ -54,7 +54,7 @@ impl Encoder {
                 length(out, hash.len());
                 for (field, value) in hash.iter() {
                     self.string(out, field);
-                    self.string(out, value);
+                    self.string(out, &value);
                 }
             }
             ValueRef::ZSet(zset) => {

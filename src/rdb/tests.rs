@@ -26,7 +26,7 @@ fn content(value: &Value) -> (&'static str, Vec<Vec<u8>>) {
         Value::String(bytes) => vec![bytes.clone()],
         Value::List(list) => list.iter().map(<[u8]>::to_vec).collect(),
         Value::Set(set) => sorted(set.iter().map(|member| member.to_vec()).collect()),
-        Value::Hash(hash) => sorted(hash.iter().map(|(field, value)| [field, b"=", value].concat()).collect()),
+        Value::Hash(hash) => sorted(hash.iter().map(|(field, value)| [field, b"=", &value].concat()).collect()),
         Value::ZSet(zset) => zset.iter().map(|(member, score)| [member, &score.to_le_bytes()].concat()).collect(),
     };
     (value.as_ref().kind().name(), elements)

@@ -2,7 +2,7 @@
 
 use crate::resp::Reply;
 use crate::store::Collection;
-use crate::store::types::{Hash, Member, Set, ZSet};
+use crate::store::types::{Element, Hash, Set, ZSet};
 
 /// A collection of distinct names, each of which may have a *detail*: a field's value or a member's score.
 pub trait Members: Collection {
@@ -64,7 +64,7 @@ macro_rules! forward {
 }
 
 impl Members for Hash {
-    type Item<'a> = (&'a [u8], &'a [u8]);
+    type Item<'a> = (&'a [u8], Element<'a>);
     const REMOVE_EVENT: &'static str = "hdel";
     const DETAILS: Option<&'static str> = Some("values");
 
@@ -80,7 +80,7 @@ impl Members for Hash {
 }
 
 impl Members for Set {
-    type Item<'a> = Member<'a>;
+    type Item<'a> = Element<'a>;
     const REMOVE_EVENT: &'static str = "srem";
     const DETAILS: Option<&'static str> = None;
 

@@ -4,7 +4,7 @@ use super::HASH;
 use crate::commands::collection::{self, sample::sample, scan::scan};
 use crate::commands::prelude::*;
 use crate::store::Keyspace;
-use crate::store::types::Hash;
+use crate::store::types::{Element, Hash};
 
 const HGET: Command = Command {
     name: "hget",
@@ -64,7 +64,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "hkeys",
         summary: "Returns every field.",
-        run: |ctx, args| column(ctx, args, |(field, _)| field),
+        run: |ctx, args| column(ctx, args, |(field, _)| Element::Stored(field)),
         ..HGETALL
     },
     Command {
@@ -93,7 +93,7 @@ pub const COMMANDS: &[Command] = &[
 
 /// The value that `key field` names.
 #[inline]
-fn value<'a>(keys: &'a mut Keyspace, args: Args<'a>) -> Result<Option<&'a [u8]>> {
+fn value<'a>(keys: &'a mut Keyspace, args: Args<'a>) -> Result<Option<Element<'a>>> {
     Ok(keys.read(args.at(1)).into_ref::<Hash>()?.and_then(|hash| hash.get(&args[2])))
 }
 
@@ -108,7 +108,7 @@ fn hexists(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 fn hstrlen(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.count(value(ctx.keys, args)?.map_or(0, <[u8]>::len));
+    ctx.reply.count(value(ctx.keys, args)?.map_or(0, |value| value.len()));
     Ok(())
 }
 
@@ -130,7 +130,7 @@ fn hgetall(ctx: &mut Ctx, args: Args) -> Result {
     Ok(())
 }
 
-fn column(ctx: &mut Ctx, args: Args, pick: impl for<'a> Fn((&'a [u8], &'a [u8])) -> &'a [u8]) -> Result {
+fn column(ctx: &mut Ctx, args: Args, pick: impl for<'a> Fn((&'a [u8], Element<'a>)) -> Element<'a>) -> Result {
     let none = Hash::default();
     let hash = ctx.keys.read(&args[1]).into_ref()?.unwrap_or(&none);
     ctx.reply.array(hash.len());

@@ -105,7 +105,7 @@ fn hsetnx(ctx: &mut Ctx, args: Args) -> Result {
 fn hincrby(ctx: &mut Ctx, args: Args) -> Result {
     let (increment, limits) = (args.int(3)?, limits(ctx));
     let sum = ctx.keys.write(&args[1]).upsert(|hash: &mut Hash| {
-        let old = hash.get(&args[2]).map_or(Some(0), parse_int);
+        let old = hash.get(&args[2]).as_deref().map_or(Some(0), parse_int);
         let old = old.ok_or(Error::fixed("ERR hash value is not an integer"))?;
         let sum = old.checked_add(increment).ok_or(Error::OVERFLOW)?;
         hash.insert(&args[2], itoa::Buffer::new().format(sum).as_bytes(), limits);
@@ -121,7 +121,7 @@ fn hincrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
         return Err(Error::fixed("ERR value is NaN or Infinity"));
     }
     let sum = ctx.keys.write(&args[1]).upsert(|hash: &mut Hash| {
-        let old = hash.get(&args[2]).map_or(Some(LongDouble::ZERO), LongDouble::parse);
+        let old = hash.get(&args[2]).as_deref().map_or(Some(LongDouble::ZERO), LongDouble::parse);
         let old = old.ok_or(Error::fixed("ERR hash value is not a float"))?;
         let sum =
             old.checked_add(increment).ok_or(Error::fixed("ERR increment would produce NaN or Infinity"))?.format();

@@ -3,7 +3,7 @@
 use super::SET;
 use crate::commands::collection::{self, BAD_KEY_COUNT, NEGATIVE_LIMIT, limits, parse_count};
 use crate::commands::prelude::*;
-use crate::store::types::{Member, Set};
+use crate::store::types::{Element, Set};
 use hashbrown::HashSet;
 
 const SINTER: Command = Command {
@@ -67,30 +67,30 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 /// Gives distinct members.
-type Operation = fn(Vec<Option<&Set>>) -> Vec<Member<'_>>;
+type Operation = fn(Vec<Option<&Set>>) -> Vec<Element<'_>>;
 
-fn common(sets: Vec<Option<&Set>>) -> impl Iterator<Item = Member<'_>> {
+fn common(sets: Vec<Option<&Set>>) -> impl Iterator<Item = Element<'_>> {
     let mut sets: Vec<&Set> = sets.into_iter().collect::<Option<_>>().unwrap_or_default();
     sets.sort_by_key(|set| set.len());
     let smallest = sets.first().copied().into_iter().flat_map(Set::iter);
     smallest.filter(move |member| sets[1..].iter().all(|set| set.contains(member)))
 }
 
-fn intersection(sets: Vec<Option<&Set>>) -> Vec<Member<'_>> {
+fn intersection(sets: Vec<Option<&Set>>) -> Vec<Element<'_>> {
     common(sets).collect()
 }
 
-fn union(sets: Vec<Option<&Set>>) -> Vec<Member<'_>> {
+fn union(sets: Vec<Option<&Set>>) -> Vec<Element<'_>> {
     let mut seen = HashSet::new();
     let mut members: Vec<_> = sets.iter().flatten().flat_map(|set| set.iter()).filter(|&m| seen.insert(m)).collect();
     // In Redis a union of small sets of integers comes out sorted.
-    if members.iter().all(|member| matches!(member, Member::Digits { .. })) {
+    if members.iter().all(|member| matches!(member, Element::Digits { .. })) {
         members.sort_by_cached_key(|member| crate::resp::parse_int(member));
     }
     members
 }
 
-fn difference(sets: Vec<Option<&Set>>) -> Vec<Member<'_>> {
+fn difference(sets: Vec<Option<&Set>>) -> Vec<Element<'_>> {
     let Some(first) = sets[0] else { return Vec::new() };
     let others: Vec<&Set> = sets[1..].iter().flatten().copied().collect();
     if collection::is_cheaper_to_merge(first.len(), others.iter().map(|set| set.len())) {

@@ -4,7 +4,7 @@ use super::ZSET;
 use crate::commands::collection::{self, Members, NEGATIVE_LIMIT, limits, parse_count};
 use crate::commands::prelude::*;
 use crate::resp::float::parse_double;
-use crate::store::types::{Member, ZSet};
+use crate::store::types::{Element, ZSet};
 use crate::store::{Keyspace, ValueRef};
 use hashbrown::{HashMap, HashSet};
 use std::cmp::Ordering;
@@ -91,7 +91,7 @@ enum Aggregate {
     Max,
 }
 
-type Scored<'a> = (Member<'a>, f64);
+type Scored<'a> = (Element<'a>, f64);
 
 struct Source<'a> {
     /// A set, a sorted set or nothing.
@@ -150,7 +150,7 @@ impl<'a> Source<'a> {
         match self.value {
             Some(ValueRef::Set(set)) => Box::new(set.iter().map(move |member| (member, weight))),
             Some(ValueRef::ZSet(zset)) => {
-                Box::new(zset.iter().map(move |(member, score)| (Member::Stored(member), or_zero(score * weight))))
+                Box::new(zset.iter().map(move |(member, score)| (Element::Stored(member), or_zero(score * weight))))
             }
             _ => Box::new(std::iter::empty()),
         }

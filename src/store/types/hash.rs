@@ -1,10 +1,18 @@
 //! Hashes: packed fields and values in insertion order, then a table with one allocation per pair.
 
 use super::either::Either;
+use super::element::Element;
 use super::limits::Limits;
 use super::packed::{Packed, Strings, surely_distinct};
 use super::table::{Keyed, Table};
 use super::varint;
+use crate::resp::parse_int;
+use std::borrow::Cow;
+
+/// A packed value that starts with this is an integer, in as few little-endian bytes as it needs.
+const INTEGER: u8 = 0xff;
+/// This precedes a packed value that would otherwise start with either marker. No UTF-8 text does.
+const ESCAPE: u8 = 0xfe;
 
 #[derive(Clone)]
 pub struct Hash(Form);
@@ -34,6 +42,12 @@ impl Pair {
         varint::split_prefixed(&self.0).unwrap_or_default()
     }
 
+    #[inline]
+    fn item(&self) -> (&[u8], Element<'_>) {
+        let (field, value) = self.parts();
+        (field, Element::Stored(value))
+    }
+
     fn set_value(&mut self, value: &[u8]) {
         let (field, old) = self.parts();
         if old.len() == value.len() {
@@ -49,6 +63,34 @@ impl Keyed for Pair {
     #[inline]
     fn key(&self) -> &[u8] {
         self.parts().0
+    }
+}
+
+/// The form that `value` takes in a small hash. Counters and times are common, and shrink by half.
+#[inline]
+fn pack<'a>(value: &'a [u8], buffer: &'a mut [u8; 9]) -> Cow<'a, [u8]> {
+    if value.len() > 2
+        && let Some(integer) = parse_int(value)
+    {
+        let sign_bits = if integer < 0 { integer.leading_ones() } else { integer.leading_zeros() };
+        buffer[0] = INTEGER;
+        buffer[1..].copy_from_slice(&integer.to_le_bytes());
+        return Cow::Borrowed(&buffer[..1 + (i64::BITS + 1 - sign_bits).div_ceil(8) as usize]);
+    }
+    match value {
+        [INTEGER | ESCAPE, ..] => Cow::Owned([&[ESCAPE], value].concat()),
+        _ => Cow::Borrowed(value),
+    }
+}
+
+#[inline]
+fn unpack(packed: &[u8]) -> Element<'_> {
+    match packed {
+        [INTEGER, low @ .., high] => {
+            let with_sign = i64::from(high.cast_signed());
+            Element::of_integer(low.iter().rfold(with_sign, |integer, &byte| integer << 8 | i64::from(byte)))
+        }
+        [ESCAPE, value @ ..] | value => Element::Stored(value),
     }
 }
 
@@ -99,21 +141,21 @@ impl Hash {
 
     /// Every field with its value.
     #[inline]
-    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> + Clone {
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], Element<'_>)> + Clone {
         match &self.0 {
             Form::Small(packed) => {
                 let mut strings = packed.strings();
-                Either::Left(std::iter::from_fn(move || Some((strings.next()?, strings.next()?))))
+                Either::Left(std::iter::from_fn(move || Some((strings.next()?, unpack(strings.next()?)))))
             }
-            Form::Large(table) => Either::Right(table.iter().map(Pair::parts)),
+            Form::Large(table) => Either::Right(table.iter().map(Pair::item)),
         }
     }
 
     #[inline]
-    pub fn get(&self, field: &[u8]) -> Option<&[u8]> {
+    pub fn get(&self, field: &[u8]) -> Option<Element<'_>> {
         match &self.0 {
-            Form::Small(packed) => Strings(&packed.body()[packed.find::<2>(field)?]).nth(1),
-            Form::Large(table) => Some(table.get(field)?.parts().1),
+            Form::Small(packed) => Strings(&packed.body()[packed.find::<2>(field)?]).nth(1).map(unpack),
+            Form::Large(table) => Some(table.get(field)?.item().1),
         }
     }
 
@@ -126,10 +168,12 @@ impl Hash {
                 let count = packed.count() + usize::from(is_new);
                 if !limits.hash().allows(count, field.len().max(value.len())) {
                     let mut table = Table::default();
-                    self.iter().for_each(|(field, value)| table.insert_new(Pair::new(field, value)));
+                    self.iter().for_each(|(field, value)| table.insert_new(Pair::new(field, &value)));
                     self.0 = Form::Large(Box::new(table));
                     return self.insert(field, value, limits);
                 }
+                let mut buffer = [0; 9];
+                let value = &*pack(value, &mut buffer);
                 match found {
                     Some(pair) => {
                         packed.splice_strings(pair.start + varint::prefixed_len(field)..pair.end, &[value], count)
@@ -162,17 +206,17 @@ impl Hash {
     }
 
     /// Any field with its value, each as likely as the next.
-    pub fn random(&self) -> Option<(&[u8], &[u8])> {
+    pub fn random(&self) -> Option<(&[u8], Element<'_>)> {
         match &self.0 {
             Form::Small(packed) => self.iter().nth(fastrand::usize(..packed.count().max(1))),
-            Form::Large(table) => table.random().map(Pair::parts),
+            Form::Large(table) => table.random().map(Pair::item),
         }
     }
 
     /// Visits about `count` pairs, or all of a small hash, and returns the next cursor: 0 at the end.
-    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut((&'a [u8], &'a [u8]))) -> u64 {
+    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut((&'a [u8], Element<'a>))) -> u64 {
         if let Form::Large(table) = &self.0 {
-            return table.scan(cursor, count, |pair| visit(pair.parts()));
+            return table.scan(cursor, count, |pair| visit(pair.item()));
         }
         self.iter().for_each(visit);
         0

@@ -14,6 +14,7 @@
 
 mod chunk;
 mod either;
+mod element;
 mod hash;
 mod intset;
 mod limits;
@@ -27,10 +28,11 @@ mod tests;
 mod varint;
 mod zset;
 
+pub use element::Element;
 pub use hash::Hash;
 pub use limits::Limits;
 pub use list::{End, List};
-pub use set::{Member, Set};
+pub use set::Set;
 pub use zset::ZSet;
 
 const fn fits_inline<T: Default + Clone + Send>() -> bool {

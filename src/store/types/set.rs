@@ -1,8 +1,7 @@
 //! Sets: sorted integers, or packed strings in insertion order, then a table.
 
-use std::ops::Deref;
-
 use super::either::Either;
+use super::element::Element;
 use super::intset::{self, is_intset};
 use super::limits::Limits;
 use super::packed::{Packed, surely_distinct};
@@ -16,55 +15,6 @@ pub struct Set(Form);
 enum Form {
     Small(Packed),
     Large(Box<Table<Box<[u8]>>>),
-}
-
-/// The bytes of a member: borrowed from the set, or spelt out from an integer.
-#[derive(Clone, Copy)]
-pub enum Member<'a> {
-    Stored(&'a [u8]),
-    Digits { len: u8, text: [u8; 20] },
-}
-
-impl Member<'_> {
-    fn of_integer(value: i64) -> Self {
-        let mut buffer = itoa::Buffer::new();
-        let digits = buffer.format(value).as_bytes();
-        let mut text = [0; 20];
-        text[..digits.len()].copy_from_slice(digits);
-        Self::Digits { len: digits.len() as u8, text }
-    }
-}
-
-impl Deref for Member<'_> {
-    type Target = [u8];
-
-    #[inline]
-    fn deref(&self) -> &[u8] {
-        match self {
-            Self::Stored(bytes) => bytes,
-            Self::Digits { len, text } => &text[..usize::from(*len)],
-        }
-    }
-}
-
-impl PartialEq for Member<'_> {
-    fn eq(&self, other: &Self) -> bool {
-        **self == **other
-    }
-}
-
-impl Eq for Member<'_> {}
-
-impl std::hash::Hash for Member<'_> {
-    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        (**self).hash(state);
-    }
-}
-
-impl AsRef<[u8]> for Member<'_> {
-    fn as_ref(&self) -> &[u8] {
-        self
-    }
 }
 
 impl Keyed for Box<[u8]> {
@@ -121,13 +71,13 @@ impl Set {
         if matches!(self.0, Form::Small(_)) { 1 } else { self.len() }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = Member<'_>> + Clone {
+    pub fn iter(&self) -> impl Iterator<Item = Element<'_>> + Clone {
         match &self.0 {
             Form::Small(packed) if is_intset(packed) => {
-                Either::Left((0..packed.count()).map(|index| Member::of_integer(intset::get(packed, index))))
+                Either::Left((0..packed.count()).map(|index| Element::of_integer(intset::get(packed, index))))
             }
-            Form::Small(packed) => Either::Right(Either::Left(packed.strings().map(Member::Stored))),
-            Form::Large(table) => Either::Right(Either::Right(table.iter().map(|member| Member::Stored(member)))),
+            Form::Small(packed) => Either::Right(Either::Left(packed.strings().map(Element::Stored))),
+            Form::Large(table) => Either::Right(Either::Right(table.iter().map(|member| Element::Stored(member)))),
         }
     }
 
@@ -201,23 +151,23 @@ impl Set {
     }
 
     /// Any member, each as likely as the next.
-    pub fn random(&self) -> Option<Member<'_>> {
+    pub fn random(&self) -> Option<Element<'_>> {
         match &self.0 {
             Form::Small(packed) => {
                 let index = fastrand::choice(0..packed.count())?;
                 if is_intset(packed) {
-                    return Some(Member::of_integer(intset::get(packed, index)));
+                    return Some(Element::of_integer(intset::get(packed, index)));
                 }
-                packed.strings().nth(index).map(Member::Stored)
+                packed.strings().nth(index).map(Element::Stored)
             }
-            Form::Large(table) => table.random().map(|member| Member::Stored(member)),
+            Form::Large(table) => table.random().map(|member| Element::Stored(member)),
         }
     }
 
     /// Visits about `count` members, or all of a small set, and returns the next cursor: 0 at the end.
-    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(Member<'a>)) -> u64 {
+    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(Element<'a>)) -> u64 {
         if let Form::Large(table) = &self.0 {
-            return table.scan(cursor, count, |member| visit(Member::Stored(member)));
+            return table.scan(cursor, count, |member| visit(Element::Stored(member)));
         }
         self.iter().for_each(visit);
         0

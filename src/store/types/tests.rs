@@ -102,18 +102,17 @@ fn hash_matches_a_map() {
         let (mut hash, mut model) = (Hash::default(), BTreeMap::new());
         for (step, rising) in tides(8000) {
             let (field, value) = (name(rng, names), name(rng, names));
-            assert_eq!(hash.get(&field), model.get(&field).map(Vec::as_slice));
+            assert_eq!(hash.get(&field).as_deref(), model.get(&field).map(Vec::as_slice));
             if rising == (rng.u32(..10) > 0) {
                 assert_eq!(hash.insert(&field, &value, limits), model.insert(field, value).is_none());
             } else {
                 assert_eq!(hash.remove(&field), model.remove(&field).is_some());
             }
             assert_eq!(hash.len(), model.len());
-            assert!(hash.random().map_or(model.is_empty(), |(field, value)| model[field] == value));
+            assert!(hash.random().map_or(model.is_empty(), |(field, value)| model[field] == *value));
             if step % 200 == 0 {
-                let mut pairs: Vec<_> = hash.iter().collect();
-                pairs.sort_unstable();
-                assert!(pairs.into_iter().eq(model.iter().map(|(field, value)| (&field[..], &value[..]))));
+                let pairs: Vec<_> = hash.iter().map(|(field, value)| (field.to_vec(), value.to_vec())).collect();
+                assert_eq!((pairs.len(), &BTreeMap::from_iter(pairs)), (model.len(), &model));
             }
         }
     });
@@ -135,7 +134,7 @@ fn set_matches_a_set() {
             assert!(set.random().map_or(model.is_empty(), |member| model.contains(&*member)));
             if step % 200 == 0 {
                 assert_eq!(set.iter().map(|member| member.to_vec()).collect::<BTreeSet<_>>(), model);
-                let value = |member: super::Member| str::from_utf8(&member).unwrap().parse::<i64>().unwrap();
+                let value = |member: super::Element| str::from_utf8(&member).unwrap().parse::<i64>().unwrap();
                 assert!(set.encoding() != "intset" || set.iter().map(value).is_sorted());
             }
         }
@@ -232,4 +231,18 @@ fn a_small_hash_costs_a_byte_a_string_and_three_more() {
         hash.insert(field, b"value", Limits::default());
     }
     assert_eq!((hash.encoding(), hash.heap_bytes(), hash.free_effort()), ("listpack", 3 + 5 * (3 + 6), 1));
+}
+
+#[test]
+fn a_small_hash_packs_integers_and_gives_every_value_back() {
+    let edges = (0..63).flat_map(|bit| [1i64 << bit, (1 << bit) - 1, -(1 << bit), -(1 << bit) - 1]);
+    let integers = edges.chain([i64::MIN, i64::MAX]).map(|integer| integer.to_string().into_bytes());
+    let others: [&[u8]; 7] = [b"\xff", b"\xfe", b"\xff\x01", b"\xfe\xff\x01", b"0100", b"-000", b"9223372036854775808"];
+    let mut hash = Hash::default();
+    for value in integers.chain(others.map(<[u8]>::to_vec)) {
+        hash.insert(b"f", &value, Limits::default());
+        assert_eq!(hash.get(b"f").as_deref(), Some(&value[..]));
+    }
+    hash.insert(b"f", b"1700000000", Limits::default());
+    assert_eq!(hash.heap_bytes(), 3 + 2 + 6);
 }
