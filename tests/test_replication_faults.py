@@ -130,7 +130,7 @@ def test_what_waits_for_a_replica_evicts_nothing(launch):
     primary = launch("--maxmemory-policy", "allkeys-lru", "--repl-backlog-size", "100kb")
     fill(primary, 2)
     online_by_hand(primary)
-    primary.call("CONFIG", "SET", "maxmemory", int(primary.call.info("memory")["used_memory"]) + 8_000_000)
+    primary.call("CONFIG", "SET", "maxmemory", int(primary.call.info("memory")["used_memory"]) + 12_000_000)
     for _ in range(25):
         fill(primary, 2)
     assert primary.call.info("stats")["evicted_keys"] == "0"

@@ -107,7 +107,7 @@ impl State {
     /// Evicting to make room for these would only add to them.
     pub(super) fn report_buffers(&self) {
         let posted: usize = self.replicas.iter().map(|replica| replica.window.unsent()).sum();
-        // A connection's buffer doubles as it grows.
-        self.shared.pressure.exempt_bytes.store(self.queued_bytes() + 2 * posted, Relaxed);
+        // A connection's buffer doubles as it grows, and the one being sent is kept whole to its end.
+        self.shared.pressure.exempt_bytes.store(self.queued_bytes() + 3 * posted, Relaxed);
     }
 }

@@ -12,7 +12,7 @@ use crate::commands::runtime::{Client, Notice};
 use crate::config::OutputLimit;
 use crate::store::memory;
 
-const WINDOW_BYTES: usize = 2 << 20;
+const WINDOW_BYTES: usize = 1 << 20;
 /// The cores tell nobody what they have sent, so whoever waits for room looks this often.
 pub const POLL: Duration = Duration::from_millis(1);
 
