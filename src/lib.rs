@@ -30,4 +30,7 @@ mod resp;
 mod server;
 mod store;
 
+#[cfg(feature = "engine-bench")]
+#[doc(hidden)]
+pub use engine::bench::session_mix;
 pub use server::main;

@@ -10,6 +10,8 @@
 //! The outcome equals running all batches one after another, in ticket order.
 
 mod batch;
+#[cfg(feature = "engine-bench")]
+pub mod bench;
 mod buffers;
 mod connection;
 mod deliver;
