@@ -82,6 +82,16 @@ pub enum Unit {
 }
 
 impl Unit {
+    /// Options in seconds start with `e`, those in milliseconds with `p`.
+    #[inline]
+    fn named(initial: u8, seconds: Self, milliseconds: Self) -> Option<Self> {
+        match initial {
+            b'e' => Some(seconds),
+            b'p' => Some(milliseconds),
+            _ => None,
+        }
+    }
+
     /// The milliseconds in one unit, and the moment that it counts from.
     #[inline]
     fn scale(self, now_ms: i64) -> (i64, i64) {
@@ -118,17 +128,18 @@ impl<'a> TtlOption<'a> {
     /// Takes the option `word`, and its amount from `rest`. Any other word is a syntax error.
     #[inline(always)]
     pub fn take(&mut self, word: &[u8], rest: &mut Args<'a>, keyword: &str) -> Result {
-        let is = |name: &[u8]| word.eq_ignore_ascii_case(name);
-        let units = [
-            ("ex", Unit::Seconds),
-            ("px", Unit::Milliseconds),
-            ("exat", Unit::UnixSeconds),
-            ("pxat", Unit::UnixMilliseconds),
-        ];
-        *self = match (*self, units.into_iter().find(|(name, _)| is(name.as_bytes()))) {
-            (Self::Absent, Some((_, unit))) => Self::Amount(unit, rest.value()?),
-            (Self::Amount(earlier, _), Some((_, unit))) if earlier == unit => Self::Amount(unit, rest.value()?),
-            (Self::Absent | Self::Keyword, None) if is(keyword.as_bytes()) => Self::Keyword,
+        // Setting bit 5 makes a letter lower case, and makes no other byte a letter.
+        let unit = match *word {
+            [first, x] if x | 32 == b'x' => Unit::named(first | 32, Unit::Seconds, Unit::Milliseconds),
+            [first, x, a, t] if [x | 32, a | 32, t | 32] == *b"xat" => {
+                Unit::named(first | 32, Unit::UnixSeconds, Unit::UnixMilliseconds)
+            }
+            _ => None,
+        };
+        *self = match (*self, unit) {
+            (Self::Absent, Some(unit)) => Self::Amount(unit, rest.value()?),
+            (Self::Amount(earlier, _), Some(unit)) if earlier == unit => Self::Amount(unit, rest.value()?),
+            (Self::Absent | Self::Keyword, None) if word.eq_ignore_ascii_case(keyword.as_bytes()) => Self::Keyword,
             _ => return Err(Error::SYNTAX),
         };
         Ok(())

@@ -5,10 +5,10 @@ use super::batch::{Extra, Op, OpFlags, Part, Requests};
 use crate::commands::runtime::Workspace;
 use crate::commands::{Ctx, Flags, Gates, Place};
 use crate::resp::{Args, Error};
-use crate::store::{Db, Shard};
+use crate::store::{Db, Handle, Shard};
 
-/// How many ops ahead buckets are fetched. Entries are fetched half as far ahead.
-const LOOKAHEAD: usize = 16;
+/// How many ops ahead entries are fetched. Their buckets are fetched twice as far ahead.
+const LOOKAHEAD: usize = 8;
 
 pub struct Job {
     pub(super) part: Box<Part>,
@@ -39,25 +39,37 @@ impl Executor {
     }
 }
 
+/// The database and hash of an op's key, where routing knew them.
 #[inline(always)]
-fn prefetch(ctx: &Ctx<'_>, op: Option<&Op>, fetch: impl FnOnce(&Db, u64)) {
-    if let Some(op) = op.filter(|op| op.flags.contains(OpFlags::HASHED))
-        && let Some(shard) = ctx.keys.shard(usize::from(op.shard))
-    {
-        fetch(&shard.dbs[usize::from(op.db)], op.hash);
+fn target<'a>(ctx: &'a Ctx<'_>, op: Option<&Op>) -> Option<(&'a Db, u64)> {
+    let op = op.filter(|op| op.flags.contains(OpFlags::HASHED))?;
+    Some((ctx.keys.shard(usize::from(op.shard))?.dbs.get(usize::from(op.db))?, op.hash))
+}
+
+#[inline(always)]
+fn fetch_buckets(ctx: &Ctx<'_>, op: Option<&Op>) {
+    if let Some((db, hash)) = target(ctx, op) {
+        db.prefetch_buckets(hash);
     }
 }
 
+#[inline(always)]
+fn fetch_entry(ctx: &Ctx<'_>, op: Option<&Op>) -> Handle {
+    target(ctx, op).map_or(Handle::NONE, |(db, hash)| db.prefetch_entry(hash))
+}
+
+#[inline(never)]
 fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &mut [Extra], ends: &mut Vec<usize>) {
-    let op_at = |position: usize| ops.get(position).map(|&index| &requests.ops[index as usize]);
-    (0..ops.len().min(LOOKAHEAD)).for_each(|ahead| prefetch(ctx, op_at(ahead), Db::prefetch_buckets));
-    (0..ops.len().min(LOOKAHEAD / 2)).for_each(|ahead| prefetch(ctx, op_at(ahead), Db::prefetch_entry));
+    let op_at = |position: usize| requests.ops.get(*ops.get(position)? as usize);
+    (0..ops.len().min(2 * LOOKAHEAD)).for_each(|ahead| fetch_buckets(ctx, op_at(ahead)));
+    let mut guesses: [Handle; LOOKAHEAD] = std::array::from_fn(|ahead| fetch_entry(ctx, op_at(ahead)));
     let guarded = ctx.config().maxmemory > 0 || ctx.gates.intersects(Gates::READ_ONLY | Gates::LOADING | Gates::STALE);
     let (mut extras, mut caller) = (extras.iter_mut(), u16::MAX);
     ends.reserve(ops.len());
     for (position, &index) in ops.iter().enumerate() {
-        prefetch(ctx, op_at(position + LOOKAHEAD), Db::prefetch_buckets);
-        prefetch(ctx, op_at(position + LOOKAHEAD / 2), Db::prefetch_entry);
+        fetch_buckets(ctx, op_at(position + 2 * LOOKAHEAD));
+        let guess =
+            std::mem::replace(&mut guesses[position % LOOKAHEAD], fetch_entry(ctx, op_at(position + LOOKAHEAD)));
         let op = &requests.ops[index as usize];
         let args = requests.args(op);
         if op.caller != caller {
@@ -68,7 +80,7 @@ fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &
         ctx.reply.protocol = op.protocol;
         (ctx.keys.scope.db, ctx.keys.scope.request) = (usize::from(op.db), op.request);
         if op.flags.contains(OpFlags::HASHED) {
-            ctx.keys.remember_location(&args[1], usize::from(op.shard), op.hash);
+            ctx.keys.remember_location(&args[1], usize::from(op.shard), op.hash, guess);
         } else {
             ctx.keys.forget_location();
         }

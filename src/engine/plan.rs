@@ -62,7 +62,19 @@ impl Core {
         let circumstances = (gates, self.now_ms, connection.in_flight());
         let mut router = Router::new(&self.shared, &mut self.workspace, lists, session, circumstances);
         let (mut copied, mut unquoted) = (connection.consumed, Vec::new());
+        let (max_ops, mut try_plain) = (first_op + BATCH_OPS / 2, true);
         let step = loop {
+            if try_plain && router.unchecked && !connection.parser.is_midway() {
+                let (offset, before) = (requests.bytes.len() + connection.consumed - copied, router.op_count());
+                let input = &connection.input[connection.consumed..];
+                connection.consumed += router.route_plain(input, &mut requests.spans, offset, max_ops);
+                connection.client.requests.add((router.op_count() - before) as u64);
+                // A pipeline of other commands is not parsed twice over.
+                try_plain = router.op_count() > before;
+                if connection.consumed == connection.input.len() {
+                    break Step::Starved;
+                }
+            }
             let (input, first_span) = (&connection.input[connection.consumed..], requests.spans.len());
             let limits = Limits { bulk_bytes, authenticated: router.authenticated };
             let offset = requests.bytes.len() + connection.consumed - copied;
@@ -84,7 +96,7 @@ impl Core {
             }
             connection.consumed += len;
             connection.client.requests.add(1);
-            if step != Step::Next || router.op_count() >= first_op + BATCH_OPS / 2 || offset + len >= BATCH_BYTES {
+            if step != Step::Next || router.op_count() >= max_ops || offset + len >= BATCH_BYTES {
                 break if step == Step::Next && connection.consumed == connection.input.len() {
                     Step::Starved
                 } else {

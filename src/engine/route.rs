@@ -6,7 +6,8 @@ use super::batch::{Extra, Op, OpFlags, Part};
 use crate::commands::runtime::{Client, ClientClass, ReplyMode, Workspace};
 use crate::commands::{Caller, Command, Ctx, Find, Flags, Gates, KeyFlags, Place, Route, Session, Shared, acl};
 use crate::config::EventClasses;
-use crate::resp::{Args, Error, Protocol, Reply, Result};
+use crate::resp::parser::parse_small;
+use crate::resp::{Args, Error, Protocol, Reply, Result, Span};
 use crate::store::{Placement, ShardSet};
 use std::sync::Arc;
 
@@ -58,7 +59,7 @@ pub struct Router<'a> {
     template: Op,
     pub authenticated: bool,
     /// Nothing about the session or the server calls for checks.
-    unchecked: bool,
+    pub unchecked: bool,
     /// A request in this run can cause messages, whose order subscribers would see.
     speaks: bool,
     session_changed: bool,
@@ -137,8 +138,44 @@ impl<'a> Router<'a> {
         self.outcome
     }
 
+    /// Routes the small single-key requests at the start of `input` that need no checks, until there are
+    /// `max_ops`. This is `route` cut down to a loop that stays in registers. Gives the bytes consumed.
+    #[inline(never)]
+    pub fn route_plain(&mut self, input: &[u8], spans: &mut Vec<Span>, offset: usize, max_ops: usize) -> usize {
+        let (table, placement, template) = (&self.shared.table, self.placement, self.template);
+        let (mut ops, mut words, mut rest) = (std::mem::take(self.lists.ops), std::mem::take(spans), input);
+        while ops.len() < max_ops {
+            let first_span = words.len();
+            let plain = parse_small(rest, &mut words).and_then(|len| {
+                let args = Args::new(rest, &words[first_span..]);
+                Some((len, args, table.resolve_short(args).filter(|command| command.derived.single_key)?))
+            });
+            let Some((len, args, command)) = plain else {
+                words.truncate(first_span);
+                break;
+            };
+            let (shard, hash) = placement.locate(&args[1]);
+            self.outcome.shards.insert(shard);
+            self.last_command = Some(command);
+            ops.push(Op {
+                command,
+                hash,
+                offset: (offset + input.len() - rest.len()) as u32,
+                first_span: first_span as u32,
+                words: args.len() as u32,
+                request: ops.len() as u32,
+                shard: shard as u16,
+                flags: OpFlags::HASHED,
+                ..template
+            });
+            rest = &rest[len..];
+        }
+        (*self.lists.ops, *spans) = (ops, words);
+        input.len() - rest.len()
+    }
+
     /// Routes the request whose bytes will lie at `offset`, and whose spans start at `first_span`.
-    #[inline(always)]
+    #[inline]
     pub fn route(&mut self, args: Args<'_>, offset: usize, first_span: usize) -> Step {
         if args.is_empty() {
             return Step::Next;

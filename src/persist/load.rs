@@ -10,7 +10,7 @@ use crate::commands::{Ctx, Shared};
 use crate::config::EventClasses;
 use crate::rdb::{Decoded, Decoder, Fault, KeyRecord, ReadError, Reader, Record, Source};
 use crate::store::types::Limits;
-use crate::store::{ShardSet, Ttl};
+use crate::store::{Handle, ShardSet, Ttl};
 
 const BATCH_BYTES: usize = 128 * 1024;
 const BATCHES_PER_SHARD: usize = 4;
@@ -148,7 +148,7 @@ impl Batch {
                 ctx.keys.shard_mut(shard).dbs[ahead.head.database].prefetch_buckets(ahead.hash);
             }
             let (name, value) = (&self.bytes[pending.name.clone()], &self.bytes[pending.name.end..pending.value_end]);
-            ctx.keys.remember_location(name, shard, pending.hash);
+            ctx.keys.remember_location(name, shard, pending.hash, Handle::NONE);
             let stored = store_key(ctx, &pending.head, name, value, &mut decoder);
             ctx.keys.forget_location();
             stored.map_err(|fault| fault.at(pending.head.offset).in_key(name))?;

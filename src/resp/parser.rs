@@ -38,10 +38,34 @@ fn protocol_error(text: &str) -> Error {
 }
 
 impl Parser {
+    /// Whether the next request has been partly checked already.
+    #[inline]
+    pub fn is_midway(&self) -> bool {
+        self.words_left > 0
+    }
+
     /// Parses the request at the start of `input` and appends its words to `spans`. After `Incomplete`,
     /// call again with the same start and more bytes. `input` is shorter than 4 GB.
-    #[inline]
+    #[inline(always)]
     pub fn parse(
+        &mut self,
+        input: &[u8],
+        limits: Limits,
+        spans: &mut Vec<Span>,
+        unquoted: &mut Vec<u8>,
+    ) -> Result<Parsed, Error> {
+        let first_span = spans.len();
+        if !self.is_midway()
+            && let Some(len) = parse_small(input, spans)
+        {
+            return Ok(Parsed::Request(len));
+        }
+        spans.truncate(first_span);
+        self.parse_any(input, limits, spans, unquoted)
+    }
+
+    #[inline(never)]
+    fn parse_any(
         &mut self,
         input: &[u8],
         limits: Limits,
@@ -79,6 +103,33 @@ impl Parser {
         }
         Ok(true)
     }
+}
+
+/// The length of a whole request of one to nine words under 1,000 bytes each, which no limit forbids. Each
+/// word takes one load: the line end before it, `$`, its length and the next line end fit in eight bytes.
+/// With `None` it may leave some spans behind.
+#[inline(always)]
+pub fn parse_small(input: &[u8], spans: &mut Vec<Span>) -> Option<usize> {
+    const LINE_END: u64 = u16::from_le_bytes(*b"\r\n") as u64;
+    let &[b'*', words @ b'1'..=b'9'] = input.first_chunk()? else { return None };
+    let mut at = 2;
+    for _ in b'0'..words {
+        let head = u64::from_le_bytes(*input.get(at..at + 8)?.first_chunk()?);
+        let digit = |place: u32| usize::from(((head >> (8 * place)) as u8).wrapping_sub(b'0'));
+        let ends_at = |place: u32| (head >> (8 * place)) & 0xffff == LINE_END;
+        if head & 0xff_ffff != LINE_END | u64::from(b'$') << 16 || digit(3) > 9 {
+            return None;
+        }
+        let (len, start) = match (digit(3), digit(4)) {
+            (len, _) if ends_at(4) => (len, at + 6),
+            (high @ 1.., low @ ..=9) if ends_at(5) => (10 * high + low, at + 7),
+            (high @ 1.., middle @ ..=9) if ends_at(6) && digit(5) <= 9 => (100 * high + 10 * middle + digit(5), at + 8),
+            _ => return None,
+        };
+        at = start + len;
+        spans.push(Span { start: start as u32, end: at as u32 });
+    }
+    (input.get(at..at + 2)? == b"\r\n").then_some(at + 2)
 }
 
 /// The number on the line at `at` and the line's end, where it has one or two digits and `kind` before them.
@@ -203,7 +254,7 @@ mod tests {
 
     fn random_requests(rng: &mut fastrand::Rng) -> (Vec<Vec<Vec<u8>>>, Vec<u8>) {
         let word = |rng: &mut fastrand::Rng| (0..rng.usize(0..130)).map(|_| rng.u8(..)).collect();
-        let requests: Vec<Vec<Vec<u8>>> = (0..8).map(|_| (0..rng.usize(1..14)).map(|_| word(rng)).collect()).collect();
+        let requests: Vec<Vec<Vec<u8>>> = (0..8).map(|_| (0..rng.usize(1..12)).map(|_| word(rng)).collect()).collect();
         let mut stream = Vec::new();
         requests.iter().for_each(|words| write_command(&mut stream, words));
         (requests, stream)

@@ -34,8 +34,28 @@ fn line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
     out.extend_from_slice(b"\r\n");
 }
 
-#[inline]
+#[inline(always)]
 fn bulk(out: &mut Vec<u8>, bytes: &[u8]) {
+    let len = bytes.len();
+    if len >= 100 {
+        return long_bulk(out, bytes);
+    }
+    let (header, header_len) = match [b'0' + (len / 10) as u8, b'0' + (len % 10) as u8] {
+        [b'0', low] => ([b'$', low, b'\r', b'\n', 0, 0, 0, 0], 4),
+        [high, low] => ([b'$', high, low, b'\r', b'\n', 0, 0, 0], 5),
+    };
+    out.reserve(header.len() + len);
+    // SAFETY: the reserve covers the padded header, and the real one with the bytes and a line end.
+    unsafe {
+        let start = out.as_mut_ptr().add(out.len());
+        start.cast::<[u8; 8]>().write(header);
+        start.add(header_len).copy_from_nonoverlapping(bytes.as_ptr(), len);
+        start.add(header_len + len).cast::<[u8; 2]>().write(*b"\r\n");
+        out.set_len(out.len() + header_len + len + 2);
+    }
+}
+
+fn long_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
     out.reserve(bytes.len() + 16);
     header(out, b'$', bytes.len());
     out.extend_from_slice(bytes);
@@ -104,12 +124,12 @@ impl Reply {
         self.count(usize::from(value));
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
         bulk(&mut self.bytes, bytes.as_ref());
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) {
         match bytes {
             Some(bytes) => self.bulk(bytes),
@@ -190,5 +210,14 @@ impl Reply {
         write(self);
         let added = self.bytes.len() - end;
         self.bytes[mark..].rotate_right(added);
+    }
+}
+
+#[test]
+fn bulk_strings_of_every_short_length_are_framed_exactly() {
+    for len in 0..300 {
+        let (mut out, text) = (Vec::new(), "x".repeat(len));
+        bulk(&mut out, text.as_bytes());
+        assert_eq!(out, format!("${len}\r\n{text}\r\n").as_bytes());
     }
 }

@@ -43,9 +43,13 @@ impl AccessClock {
         if self.lfu.is_some() { self.with_frequency(NEW_KEY_FREQUENCY as u8) } else { self.now }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn after_use(&self, access: u32) -> u32 {
-        let Some(lfu) = self.lfu else { return self.now };
+        self.lfu.map_or(self.now, |lfu| self.count_use(lfu, access))
+    }
+
+    #[inline(never)]
+    fn count_use(&self, lfu: Lfu, access: u32) -> u32 {
         let frequency = self.frequency(access);
         let odds = u64::from(u32::from(frequency).saturating_sub(NEW_KEY_FREQUENCY)) * u64::from(lfu.log_factor);
         self.with_frequency(frequency.saturating_add(u8::from(fastrand::u64(..=odds) == 0)))

@@ -25,7 +25,7 @@ fn hash_tag(key: &[u8]) -> Option<&[u8]> {
 
 impl Placement {
     /// The key's shard and its hash in that shard's table.
-    #[inline]
+    #[inline(always)]
     pub fn locate(&self, key: &[u8]) -> (usize, u64) {
         let hash = hash_key(key, self.seed);
         if self.shards == 1 {

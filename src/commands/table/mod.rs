@@ -96,18 +96,17 @@ impl Table {
     /// The row for a request of at least one word, with its arity checked.
     #[inline(always)]
     pub fn resolve(&self, args: Args<'_>) -> Result<&'static Command, Unknown> {
+        self.resolve_short(args).map_or_else(|| self.resolve_slowly(args), Ok)
+    }
+
+    /// Like `resolve`, in a few instructions, for most commands with short names.
+    #[inline(always)]
+    pub fn resolve_short(&self, args: Args<'_>) -> Option<&'static Command> {
         let (bytes, spans) = args.raw();
         let (start, len) = (spans[0].start as usize, (spans[0].end - spans[0].start) as usize);
-        if let (Some(&word), 1..=8) = (bytes.get(start..).and_then(<[u8]>::first_chunk), len) {
-            let packed = pack(word, len);
-            if let (name, Some(command)) = self.short[slot(packed)]
-                && name == packed
-                && command.accepts(args.len())
-            {
-                return Ok(command);
-            }
-        }
-        self.resolve_slowly(args)
+        let packed = pack(*bytes.get(start..start + 8).filter(|_| (1..=8).contains(&len))?.first_chunk()?, len);
+        let (name, command) = self.short[slot(packed)];
+        command.filter(|command| name == packed && command.accepts(args.len()))
     }
 
     #[inline(never)]

@@ -184,6 +184,18 @@ impl<'a> Entry<'a> {
         }
     }
 
+    #[inline(always)]
+    pub fn string(self) -> Option<&'a [u8]> {
+        // SAFETY: as in `value`.
+        unsafe {
+            match self.form() {
+                SHORT_STRING => Some(&*self.short_string()),
+                LONG_STRING => Some(&*self.object::<Vec<u8>>()),
+                _ => None,
+            }
+        }
+    }
+
     /// The bytes that the entry holds outside its slot.
     pub fn heap_bytes(self) -> usize {
         let value = match self.value() {
@@ -274,7 +286,7 @@ impl<'a> EntryMut<'a> {
     }
 
     /// Replaces one short string by another, where that leaves at most an eighth of the slot unused.
-    #[inline]
+    #[inline(always)]
     pub fn overwrite(&mut self, bytes: &[u8]) -> bool {
         let needed = HEADER_BYTES + key_bytes(self.entry.key_field()) + bytes.len();
         if self.entry.form() != SHORT_STRING || needed > self.slot_bytes || needed < self.slot_bytes / 8 * 7 {

@@ -8,6 +8,7 @@
 
 mod capture;
 mod entry;
+mod opened;
 mod slab;
 mod table;
 #[cfg(test)]
@@ -16,14 +17,16 @@ mod wheel;
 
 pub use capture::SnapshotSink;
 pub use entry::{ACCESS_MASK, Entry};
+pub use opened::Opened;
 pub use slab::Handle;
 pub use table::CURSOR_BITS;
 pub use wheel::NEVER;
 
 use super::placement::hash_key;
-use super::value::{Value, ValueMut, ValueRef};
+use super::value::{Value, ValueRef};
 use capture::Capture;
 use entry::{Content, FAR_DEADLINE, NO_DEADLINE};
+use opened::same_key;
 use slab::Slab;
 use table::{Hashes, Table};
 use wheel::{GROUP_SLOTS, Group, Step, Wheel};
@@ -57,17 +60,6 @@ impl Hashes for SlabHashes<'_> {
     }
 }
 
-/// Byte comparison without a call, for the key lengths that are common.
-#[inline(always)]
-fn same_key(a: &[u8], b: &[u8]) -> bool {
-    match a.len() {
-        len if len != b.len() => false,
-        8..=16 => a.first_chunk::<8>() == b.first_chunk() && a.last_chunk::<8>() == b.last_chunk(),
-        17..=32 => a.first_chunk::<16>() == b.first_chunk() && a.last_chunk::<16>() == b.last_chunk(),
-        _ => a == b,
-    }
-}
-
 impl Db {
     pub fn new(seed: u64) -> Self {
         let (table, slab, wheel, far_deadlines) = Default::default();
@@ -93,19 +85,20 @@ impl Db {
         !self.slab.has_owners() && self.slab.page_count() <= 1024
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn prefetch_buckets(&self, hash: u64) {
         self.table.prefetch(hash);
     }
 
-    #[inline]
-    pub fn prefetch_entry(&self, hash: u64) {
-        if let Some(handle) = self.table.find(hash, |_| true) {
-            self.slab.prefetch(handle);
-        }
+    /// Starts loading the entry that is most likely the key's, and gives its handle as a guess for `Opened`.
+    #[inline(always)]
+    pub fn prefetch_entry(&self, hash: u64) -> Handle {
+        let guess = self.table.find(hash, |_| true).unwrap_or(Handle::NONE);
+        self.slab.prefetch(guess);
+        guess
     }
 
-    #[inline]
+    #[inline(never)]
     pub fn find(&self, key: &[u8], hash: u64) -> Option<Handle> {
         self.table.find(hash, |handle| same_key(self.slab.get(handle).key(), key))
     }
@@ -120,11 +113,6 @@ impl Db {
         (handle.slot() < self.slab.used_slots(handle.page())).then(|| self.entry(handle)).filter(|e| e.is_live())
     }
 
-    pub fn memory_usage(&self, handle: Handle) -> usize {
-        const TABLE_AND_WHEEL_BYTES: usize = 9;
-        self.slab.slot_bytes(handle) + self.entry(handle).heap_bytes() + TABLE_AND_WHEEL_BYTES
-    }
-
     #[inline]
     pub fn deadline(&self, handle: Handle) -> Option<i64> {
         match self.entry(handle).deadline_field() {
@@ -132,17 +120,6 @@ impl Db {
             FAR_DEADLINE => self.far_deadlines.get(&handle).copied(),
             deadline => Some(deadline as i64),
         }
-    }
-
-    #[inline]
-    pub fn set_access(&mut self, handle: Handle, access: u32) {
-        self.slab.get_mut(handle).set_access(access);
-    }
-
-    #[inline]
-    pub fn value_mut(&mut self, handle: Handle) -> ValueMut<'_> {
-        self.preserve(handle);
-        self.slab.get_mut(handle).into_value()
     }
 
     #[inline]
@@ -171,25 +148,14 @@ impl Db {
     }
 
     /// Adds a key that is absent, without a deadline.
-    #[inline]
-    pub fn insert(&mut self, key: &[u8], hash: u64, input: Input<'_>, access: u32) -> Handle {
+    #[inline(never)]
+    fn insert(&mut self, key: &[u8], hash: u64, input: Input<'_>, access: u32) -> Handle {
         let handle = self.allocate(key, input, access);
         self.table.insert(hash, handle, &SlabHashes(&self.slab, self.seed));
         handle
     }
 
-    /// Gives a key another value. It keeps its deadline, but perhaps not its handle.
-    #[inline]
-    pub fn replace(&mut self, old: Handle, key: &[u8], hash: u64, input: Input<'_>, now_ms: i64) -> Handle {
-        self.preserve(old);
-        if let Input::Bytes(bytes) = input
-            && self.slab.get_mut(old).overwrite(bytes)
-        {
-            return old;
-        }
-        self.reallocate(old, key, hash, input, now_ms)
-    }
-
+    /// Moves a key to a new slot with another value. It keeps its deadline.
     #[inline(never)]
     fn reallocate(&mut self, old: Handle, key: &[u8], hash: u64, input: Input<'_>, now_ms: i64) -> Handle {
         let new = self.allocate(key, input, self.entry(old).access());
@@ -209,7 +175,7 @@ impl Db {
     }
 
     /// Removes a key and gives its value.
-    pub fn take(&mut self, handle: Handle, hash: u64) -> Value {
+    fn take(&mut self, handle: Handle, hash: u64) -> Value {
         let inline = match self.entry(handle).value() {
             ValueRef::String(bytes) if self.entry(handle).is_short_string() => bytes.to_vec(),
             _ => Vec::new(),
@@ -219,16 +185,12 @@ impl Db {
     }
 
     /// A key is due in the millisecond after its deadline. Deadlines before the epoch are stored as 1.
-    #[inline]
-    pub fn set_deadline(&mut self, handle: Handle, deadline: Option<i64>, now_ms: i64) {
+    fn set_deadline(&mut self, handle: Handle, deadline: Option<i64>, now_ms: i64) {
         self.preserve(handle);
         let old = self.entry(handle).deadline_field();
         let exact = deadline.map_or(NO_DEADLINE, |deadline| deadline.max(1) as u64);
         let new = exact.min(FAR_DEADLINE);
         self.slab.get_mut(handle).set_deadline_field(new);
-        if old != NO_DEADLINE && old <= new && new != FAR_DEADLINE {
-            return;
-        }
         self.volatile = self.volatile + usize::from(new != NO_DEADLINE) - usize::from(old != NO_DEADLINE);
         if new == FAR_DEADLINE {
             self.far_deadlines.insert(handle, exact as i64);

@@ -21,6 +21,9 @@ const FINE_CLASSES: usize = FINE_BYTES / 4 + 1;
 pub struct Handle(pub u32);
 
 impl Handle {
+    /// No page has this number.
+    pub const NONE: Self = Self(u32::MAX);
+
     pub fn new(page: usize, slot: usize) -> Self {
         Self((page << SLOT_BITS | slot) as u32)
     }
@@ -95,13 +98,18 @@ pub struct Slab {
 unsafe impl Send for Slab {}
 
 impl Slab {
-    #[inline]
-    fn locate(&self, handle: Handle) -> (NonNull<u8>, usize) {
-        let page = &self.pages[handle.page()];
-        assert!(handle.slot() < usize::from(page.used));
+    /// The slot's address and size, which hold until the slab next changes.
+    #[inline(always)]
+    pub fn try_locate(&self, handle: Handle) -> Option<(NonNull<u8>, usize)> {
+        let page = self.pages.get(handle.page()).filter(|page| handle.slot() < usize::from(page.used))?;
         let slot_bytes = usize::from(page.slot_bytes);
         // SAFETY: slots below `used` lie within the page.
-        (unsafe { page.base.add(handle.slot() * slot_bytes) }, slot_bytes)
+        Some((unsafe { page.base.add(handle.slot() * slot_bytes) }, slot_bytes))
+    }
+
+    #[inline(always)]
+    fn locate(&self, handle: Handle) -> (NonNull<u8>, usize) {
+        self.try_locate(handle).expect("the handle is not stale")
     }
 
     #[inline]
@@ -118,7 +126,7 @@ impl Slab {
     }
 
     /// Starts loading the entry's first two cache lines, which is all of a small one.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self, handle: Handle) {
         if let Some(page) = self.pages.get(handle.page()) {
             let slot_bytes = usize::from(page.slot_bytes);
@@ -140,10 +148,6 @@ impl Slab {
 
     pub fn page_capacity(&self, page: usize) -> usize {
         self.pages[page].capacity()
-    }
-
-    pub fn slot_bytes(&self, handle: Handle) -> usize {
-        self.locate(handle).1
     }
 
     pub fn has_owners(&self) -> bool {

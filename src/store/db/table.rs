@@ -90,7 +90,7 @@ pub struct Table {
     len: usize,
 }
 
-#[inline]
+#[inline(always)]
 fn position(hash: u64) -> u32 {
     hash as u32 >> BUCKET_BITS
 }
@@ -120,19 +120,19 @@ impl Table {
         self.segments.iter().map(|segment| segment.handles.allocation_size()).sum()
     }
 
-    #[inline]
+    #[inline(always)]
     fn index_at(&self, position: u32) -> usize {
         self.directory[(position >> self.shift) as usize] as usize
     }
 
-    #[inline]
+    #[inline(always)]
     fn handles(&self, hash: u64) -> &HashTable<Handle, SegmentAllocator> {
         &self.segments[self.index_at(position(hash))].handles
     }
 
     /// Starts loading the buckets for `hash`. hashbrown keeps them in reverse order before its control
     /// bytes; were that to change, this would only stop helping.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self, hash: u64) {
         let handles = self.handles(hash);
         let control = handles.allocator().address.get() + handles.num_buckets() * size_of::<Handle>();
@@ -143,7 +143,7 @@ impl Table {
         memory::prefetch(std::ptr::without_provenance(first.wrapping_sub(4 * size_of::<Handle>())));
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: u64, mut matches: impl FnMut(Handle) -> bool) -> Option<Handle> {
         self.handles(hash).find(hash, |&handle| matches(handle)).copied()
     }

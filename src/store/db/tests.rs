@@ -29,15 +29,18 @@ impl Trial {
         let key = Self::key(number);
         let len = if self.rng.u8(..) == 0 { self.rng.usize(..12_000) } else { self.rng.usize(20..40) };
         let (value, hash) = (vec![self.rng.u8(..); len], hash_key(&key, self.seed));
-        let handle = match self.db.find(&key, hash) {
-            Some(old) => self.db.replace(old, &key, hash, Input::Bytes(&value), self.now),
-            None => self.db.insert(&key, hash, Input::Value(Value::String(value.clone())), 0),
-        };
+        let mut opened = Opened::new(&mut self.db, &key, hash, Handle(self.rng.u32(..50_000)));
+        assert_eq!(opened.exists(), self.model.contains_key(&key), "seed {}", self.seed);
+        if opened.exists() {
+            opened.replace(Input::Bytes(&value), self.now);
+        } else {
+            opened.insert(Input::Value(Value::String(value.clone())), 0);
+        }
         let kept = self.model.get(&key).and_then(|old| old.1);
         let soon = Some(self.now + self.rng.i64(0..5000));
         let deadline = self.rng.choice([kept, None, soon, soon, Some(i64::MAX - number as i64)]).unwrap();
         if deadline != kept {
-            self.db.set_deadline(handle, deadline, self.now);
+            opened.set_deadline(deadline, self.now);
         }
         self.model.insert(key, (value, deadline));
     }
@@ -49,7 +52,7 @@ impl Trial {
     fn delete(&mut self, number: usize) {
         let key = Self::key(number);
         let hash = hash_key(&key, self.seed);
-        let taken = self.db.find(&key, hash).map(|handle| text(self.db.take(handle, hash).as_ref()));
+        let taken = Opened::new(&mut self.db, &key, hash, Handle::NONE).take().map(|value| text(value.as_ref()));
         assert_eq!(taken, self.model.remove(&key).map(|old| old.0), "seed {}", self.seed);
     }
 

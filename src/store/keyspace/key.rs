@@ -5,7 +5,7 @@
 use super::scope::{Expiry, Scope};
 use crate::config::EventClasses;
 use crate::resp::{Error, Result};
-use crate::store::db::{Db, Handle, Input};
+use crate::store::db::{Db, Handle, Input, Opened};
 use crate::store::shard::{Shard, Side};
 use crate::store::value::{Collection, Value, ValueMut, ValueRef};
 use std::sync::atomic::Ordering;
@@ -19,82 +19,81 @@ pub enum Ttl {
 }
 
 pub struct Key<'a> {
-    db: &'a mut Db,
+    at: Opened<'a>,
     side: &'a mut Side,
     scope: &'a mut Scope,
-    name: &'a [u8],
-    hash: u64,
-    handle: Option<Handle>,
     /// An overdue entry that `Expiry::Hide` left in place.
     hidden: Option<Handle>,
 }
 
 impl<'a> Key<'a> {
     #[inline(always)]
-    pub(super) fn open(shard: &'a mut Shard, scope: &'a mut Scope, name: &'a [u8], hash: u64) -> Self {
-        let db = &mut shard.dbs[scope.db];
-        let (mut handle, mut hidden) = (db.find(name, hash), None);
-        if let Some(found) = handle
-            && scope.is_overdue(db.deadline(found))
-        {
-            handle = None;
-            match scope.expiry {
-                Expiry::Remove => expire(db, &mut shard.side, scope, found, hash),
-                _ => hidden = Some(found),
+    pub(super) fn open(shard: &'a mut Shard, scope: &'a mut Scope, name: &'a [u8], hash: u64, guess: Handle) -> Self {
+        let at = Opened::new(&mut shard.dbs[scope.db], name, hash, guess);
+        let mut key = Self { at, side: &mut shard.side, scope, hidden: None };
+        if key.scope.is_overdue(key.at.deadline()) {
+            key.hidden = key.at.disregard();
+            if key.scope.expiry == Expiry::Remove {
+                key.remove_hidden();
             }
         }
-        Self { db, side: &mut shard.side, scope, name, hash, handle, hidden }
+        key
     }
 
-    #[inline]
+    #[inline(always)]
+    fn remove_hidden(&mut self) {
+        if let Some(hidden) = self.hidden.take() {
+            let (db, hash) = self.at.parts();
+            expire(db, self.side, self.scope, hidden, hash);
+        }
+    }
+
+    #[inline(always)]
     pub(super) fn count_lookup(&mut self) {
         if self.exists() {
             self.scope.tally.hits.add(1);
         } else {
             self.scope.tally.misses.add(1);
-            self.scope.notify(EventClasses::KEY_MISS, "keymiss", self.name);
+            self.scope.notify(EventClasses::KEY_MISS, "keymiss", self.at.key);
         }
     }
 
     /// Counts as a use of the key, for eviction.
-    #[inline]
+    #[inline(always)]
     pub fn mark_used(&mut self) {
-        if let Some(handle) = self.handle
-            && self.scope.touches
-        {
-            self.db.set_access(handle, self.scope.access.after_use(self.db.entry(handle).access()));
+        if let Some(access) = self.access().filter(|_| self.scope.touches) {
+            self.at.set_access(self.scope.access.after_use(access));
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn note_read(&mut self) {
         if self.scope.policing && self.exists() {
-            self.scope.police(self.name, true);
+            self.scope.police(self.at.key, true);
         }
     }
 
     #[inline]
     pub fn exists(&self) -> bool {
-        self.handle.is_some()
+        self.at.exists()
     }
 
     /// In Unix milliseconds; `None` for a key that is missing or has none.
-    #[inline]
+    #[inline(always)]
     pub fn deadline(&self) -> Option<i64> {
-        self.db.deadline(self.handle?)
+        self.at.deadline()
     }
 
     #[inline]
     pub fn value(&self) -> Option<ValueRef<'_>> {
-        Some(self.db.entry(self.handle?).value())
+        Some(self.at.entry()?.value())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn string(&self) -> Result<Option<&[u8]>> {
-        match self.value() {
+        match self.at.entry() {
             None => Ok(None),
-            Some(ValueRef::String(bytes)) => Ok(Some(bytes)),
-            Some(_) => Err(Error::WRONG_TYPE),
+            Some(entry) => entry.string().map(Some).ok_or(Error::WRONG_TYPE),
         }
     }
 
@@ -106,85 +105,71 @@ impl<'a> Key<'a> {
     /// Like `get`, for a key that is not needed afterwards: `keys.read(name).into_ref::<List>()?`.
     #[inline]
     pub fn into_ref<T: Collection>(self) -> Result<Option<&'a T>> {
-        let db: &'a Db = self.db;
-        self.handle.map(|handle| T::from_ref(db.entry(handle).value()).ok_or(Error::WRONG_TYPE)).transpose()
+        self.at.into_entry().map(|entry| T::from_ref(entry.value()).ok_or(Error::WRONG_TYPE)).transpose()
     }
 
     /// The bits that `Scope::access` interprets.
+    #[inline]
     pub fn access(&self) -> Option<u32> {
-        Some(self.db.entry(self.handle?).access())
+        Some(self.at.entry()?.access())
     }
 
     pub fn set_access(&mut self, access: u32) {
-        if let Some(handle) = self.handle {
-            self.db.set_access(handle, access);
-        }
+        self.at.set_access(access);
     }
 
     pub fn memory_usage(&self) -> Option<usize> {
-        Some(self.db.memory_usage(self.handle?))
+        self.at.memory_usage()
     }
 
     #[inline(always)]
     fn changed(&mut self, class: EventClasses, event: &'static str) {
         self.scope.tally.changes.add(1);
-        break_watches(self.side, self.scope.db, self.name);
-        self.scope.notify(class, event, self.name);
+        break_watches(self.side, self.scope.db, self.at.key);
+        self.scope.notify(class, event, self.at.key);
         if self.scope.policing {
-            self.scope.police(self.name, false);
+            self.scope.police(self.at.key, false);
         }
     }
 
     #[inline(always)]
-    fn store(&mut self, input: Input<'_>) -> Handle {
-        let handle = match self.handle {
-            Some(old) => {
-                let new = self.db.replace(old, self.name, self.hash, input, self.scope.now_ms);
-                self.side.freed_slots += usize::from(new != old);
-                new
-            }
-            None => {
-                if let Some(hidden) = self.hidden.take() {
-                    expire(self.db, self.side, self.scope, hidden, self.hash);
-                }
-                self.scope.notify(EventClasses::NEW, "new", self.name);
-                self.db.insert(self.name, self.hash, input, self.scope.access.for_new_key())
-            }
-        };
-        *self.handle.insert(handle)
+    fn store(&mut self, input: Input<'_>) {
+        if self.exists() {
+            self.side.freed_slots += usize::from(self.at.replace(input, self.scope.now_ms));
+        } else {
+            self.remove_hidden();
+            self.scope.notify(EventClasses::NEW, "new", self.at.key);
+            self.at.insert(input, self.scope.access.for_new_key());
+        }
     }
 
     #[inline(always)]
-    fn store_deadline(&mut self, handle: Handle, deadline: Option<i64>) {
-        self.db.set_deadline(handle, deadline, self.scope.now_ms);
+    fn store_deadline(&mut self, deadline: Option<i64>) {
+        self.at.set_deadline(deadline, self.scope.now_ms);
         if let Some(deadline) = deadline {
             self.side.due_ms = self.side.due_ms.min(deadline.max(0) as u64 + 1);
         }
     }
 
     /// Makes the key a string, whatever it was. A deadline that has passed removes it instead.
-    #[inline]
+    #[inline(always)]
     pub fn set_string(&mut self, bytes: &[u8], ttl: Ttl, event: &'static str) {
         if matches!(ttl, Ttl::At(deadline) if self.scope.has_passed(deadline)) {
             return self.expire_now();
         }
-        let handle = self.store(Input::Bytes(bytes));
+        self.store(Input::Bytes(bytes));
         self.changed(EventClasses::STRING, event);
         match ttl {
             Ttl::Keep => {}
-            Ttl::Clear => self.store_deadline(handle, None),
+            Ttl::Clear => self.store_deadline(None),
             Ttl::At(deadline) => {
-                self.store_deadline(handle, Some(deadline));
+                self.store_deadline(Some(deadline));
                 self.scope.deadline_given = self.scope.unsettled;
-                self.scope.notify(EventClasses::GENERIC, "expire", self.name);
+                self.scope.notify(EventClasses::GENERIC, "expire", self.at.key);
             }
         }
         if self.scope.logging {
-            let mut digits = itoa::Buffer::new();
-            match self.deadline().map(|deadline| digits.format(deadline).as_bytes()) {
-                Some(deadline) => self.scope.log_change(&[b"SET", self.name, bytes, b"PXAT", deadline]),
-                None => self.scope.log_change(&[b"SET", self.name, bytes]),
-            }
+            self.scope.log_string(self.at.key, bytes, self.at.deadline());
         }
     }
 
@@ -196,7 +181,7 @@ impl<'a> Key<'a> {
         edit: impl FnOnce(&mut [u8]) -> R,
     ) -> Result<R> {
         self.string()?;
-        let result = match self.handle.map(|handle| self.db.value_mut(handle)) {
+        let result = match self.at.value_mut() {
             Some(ValueMut::String(bytes)) if bytes.len() >= min_len => edit(bytes),
             Some(ValueMut::LongString(bytes)) => {
                 if min_len > bytes.capacity() {
@@ -222,12 +207,12 @@ impl<'a> Key<'a> {
 
     /// Gives the key a whole value, which is not an empty collection, and exactly this deadline.
     pub fn put(&mut self, value: Value, deadline: Option<i64>, class: EventClasses, event: &'static str) {
-        let handle = self.store(Input::Value(value));
-        self.store_deadline(handle, deadline);
+        self.store(Input::Value(value));
+        self.store_deadline(deadline);
         self.changed(class, event);
         self.scope.log_verbatim();
-        if self.side.waiters.get(self.scope.db, self.name).is_some() {
-            self.scope.ready.push((self.scope.db, self.name.into()));
+        if self.side.waiters.get(self.scope.db, self.at.key).is_some() {
+            self.scope.ready.push((self.scope.db, self.at.key.into()));
         }
     }
 
@@ -239,8 +224,8 @@ impl<'a> Key<'a> {
         &mut self,
         change: impl FnOnce(&mut T) -> Result<(R, Option<&'static str>)>,
     ) -> Result<Option<R>> {
-        let Some(handle) = self.handle else { return Ok(None) };
-        let collection = T::from_mut(self.db.value_mut(handle)).ok_or(Error::WRONG_TYPE)?;
+        let Some(value) = self.at.value_mut() else { return Ok(None) };
+        let collection = T::from_mut(value).ok_or(Error::WRONG_TYPE)?;
         let (result, event) = change(collection)?;
         let emptied = collection.is_empty();
         if let Some(event) = event {
@@ -271,7 +256,7 @@ impl<'a> Key<'a> {
     }
 
     /// Sets or clears the deadline of an existing key. A deadline that has passed removes the key.
-    #[inline]
+    #[inline(always)]
     pub fn set_deadline(&mut self, deadline: Option<i64>) {
         match deadline {
             Some(deadline) if self.scope.has_passed(deadline) => self.expire_now(),
@@ -285,18 +270,12 @@ impl<'a> Key<'a> {
         }
     }
 
-    /// Changes and logs the deadline without telling watchers or subscribers.
-    #[inline]
+    /// Changes and logs an existing key's deadline without telling watchers or subscribers.
+    #[inline(always)]
     pub(super) fn move_deadline(&mut self, deadline: Option<i64>) {
-        let Some(handle) = self.handle else { return };
-        self.store_deadline(handle, deadline);
+        self.store_deadline(deadline);
         if self.scope.logging {
-            match deadline {
-                Some(at) => {
-                    self.scope.log_change(&[b"PEXPIREAT", self.name, itoa::Buffer::new().format(at).as_bytes()])
-                }
-                None => self.scope.log_change(&[b"PERSIST", self.name]),
-            }
+            self.scope.log_deadline(self.at.key, deadline);
         }
     }
 
@@ -306,33 +285,36 @@ impl<'a> Key<'a> {
     }
 
     /// Removes the key because it was given a deadline in the past.
-    #[cold]
+    #[inline(always)]
     fn expire_now(&mut self) {
         if self.remove(EventClasses::EXPIRED, "expired") {
             self.scope.tally.expired.add(1);
         }
     }
 
+    #[inline(always)]
     fn remove(&mut self, class: EventClasses, event: &'static str) -> bool {
-        let Some(handle) = self.handle.take() else { return false };
-        self.db.remove(handle, self.hash);
-        self.removed(class, event);
-        true
+        let existed = self.at.remove();
+        if existed {
+            self.removed(class, event);
+        }
+        existed
     }
 
     /// Removes the key and gives its value and deadline, to be `put` elsewhere.
     pub fn take(&mut self, event: &'static str) -> Option<(Value, Option<i64>)> {
         let deadline = self.deadline();
-        let value = self.db.take(self.handle.take()?, self.hash);
+        let value = self.at.take()?;
         self.removed(EventClasses::GENERIC, event);
         Some((value, deadline))
     }
 
+    #[inline(always)]
     fn removed(&mut self, class: EventClasses, event: &'static str) {
         self.side.freed_slots += 1;
         self.changed(class, event);
         if self.scope.logging {
-            self.scope.log_change(&[b"DEL", self.name]);
+            self.scope.log_change(&[b"DEL", self.at.key]);
         }
     }
 }

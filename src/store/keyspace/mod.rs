@@ -12,6 +12,7 @@ mod whole;
 pub use key::{Key, Ttl};
 pub use scope::{Event, Expiry, Scope, Tally};
 
+use super::db::Handle;
 use super::placement::{Placement, ShardSet};
 use super::shard::Shard;
 use super::value::{Collection, ValueRef};
@@ -28,18 +29,20 @@ pub struct Keyspace {
 }
 
 /// A key that routing has already hashed, recognised by where its bytes lie.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 struct Located {
     address: usize,
     len: usize,
     shard: usize,
     hash: u64,
+    guess: Handle,
 }
 
 impl Keyspace {
     pub fn new(placement: Placement, scope: Scope) -> Self {
         let shards = (0..placement.shards).map(|_| None).collect();
-        Self { shards, held: ShardSet::default(), placement, scope, known: Located::default() }
+        let known = Located { address: 0, len: 0, shard: 0, hash: 0, guess: Handle::NONE };
+        Self { shards, held: ShardSet::default(), placement, scope, known }
     }
 
     pub fn hold(&mut self, shard: Box<Shard>) {
@@ -94,8 +97,8 @@ impl Keyspace {
 
     /// Saves hashing `key` again. Its bytes must stay as they are until the next call or `forget_location`.
     #[inline]
-    pub fn remember_location(&mut self, key: &[u8], shard: usize, hash: u64) {
-        self.known = Located { address: key.as_ptr().addr(), len: key.len(), shard, hash };
+    pub fn remember_location(&mut self, key: &[u8], shard: usize, hash: u64, guess: Handle) {
+        self.known = Located { address: key.as_ptr().addr(), len: key.len(), shard, hash, guess };
     }
 
     #[inline]
@@ -122,11 +125,11 @@ impl Keyspace {
     pub fn open<'a>(&'a mut self, name: &'a [u8]) -> Key<'a> {
         let (shard, hash) = self.locate(name);
         let shard = self.shards[shard].as_deref_mut().expect("the command's route holds its shards");
-        Key::open(shard, &mut self.scope, name, hash)
+        Key::open(shard, &mut self.scope, name, hash, self.known.guess)
     }
 
     /// Opens a key to ask about it, as TTL and TYPE do. It counts as a hit or a miss, but not as a use.
-    #[inline]
+    #[inline(always)]
     pub fn inspect<'a>(&'a mut self, name: &'a [u8]) -> Key<'a> {
         let mut key = self.open(name);
         key.count_lookup();
@@ -134,7 +137,7 @@ impl Keyspace {
     }
 
     /// Opens a key for a command that reads its value, and may change it too.
-    #[inline]
+    #[inline(always)]
     pub fn read<'a>(&'a mut self, name: &'a [u8]) -> Key<'a> {
         let mut key = self.open(name);
         key.count_lookup();
@@ -144,7 +147,7 @@ impl Keyspace {
     }
 
     /// Opens a key to change it.
-    #[inline]
+    #[inline(always)]
     pub fn write<'a>(&'a mut self, name: &'a [u8]) -> Key<'a> {
         let mut key = self.open(name);
         key.mark_used();

@@ -153,6 +153,22 @@ impl Scope {
         }
     }
 
+    #[inline(never)]
+    pub(super) fn log_string(&mut self, key: &[u8], value: &[u8], deadline: Option<i64>) {
+        match deadline {
+            Some(at) => self.log_change(&[b"SET", key, value, b"PXAT", itoa::Buffer::new().format(at).as_bytes()]),
+            None => self.log_change(&[b"SET", key, value]),
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn log_deadline(&mut self, key: &[u8], deadline: Option<i64>) {
+        match deadline {
+            Some(at) => self.log_change(&[b"PEXPIREAT", key, itoa::Buffer::new().format(at).as_bytes()]),
+            None => self.log_change(&[b"PERSIST", key]),
+        }
+    }
+
     /// Logs a removal that the running command did not ask for. It precedes the command in any form.
     pub(super) fn log_removal(&mut self, key: &[u8]) {
         if self.logging {

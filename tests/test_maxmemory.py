@@ -1,0 +1,127 @@
+"""The memory limit: what is refused, what is evicted, and that the process stays within it."""
+
+import pytest
+
+from support import Error, wait_until
+
+MB = 1 << 20
+OOM = "OOM command not allowed when used memory > 'maxmemory'."
+VALUE = "v" * 1000
+
+
+def used(client):
+    return int(client.info("memory")["used_memory"])
+
+
+def limited(launch, policy, room=6 * MB, **options):
+    """A server with `room` bytes to spare."""
+    call = launch("--maxmemory-policy", policy, **options).call
+    assert call("CONFIG", "SET", "maxmemory", used(call) + room) == "OK"
+    return call
+
+
+def fill(client, prefix, count, *options, value=VALUE):
+    replies = []
+    for start in range(0, count, 100):
+        replies += client.pipeline(("SET", f"{prefix}{i}", value, *options) for i in range(start, start + 100))
+    return replies
+
+
+def present(client, prefix, count):
+    return client("EXISTS", *(f"{prefix}{i}" for i in range(count)))
+
+
+def test_noeviction_refuses_growth_whole_and_allows_the_rest(launch):
+    call = limited(launch, "noeviction")
+    stored = fill(call, "k", 10_000).count("OK")
+    assert 3000 < stored < 7000
+    call("CONFIG", "SET", "maxmemory", used(call) - MB)
+    assert call("MSET", *(word for i in range(20) for word in (f"m{i}", "v"))) == OOM
+    assert call.pipeline([("MULTI",), ("SET", "m0", "v"), ("EXEC",)])[2].startswith("EXECABORT")
+    assert (present(call, "m", 20), call("DBSIZE")) == (0, stored)
+    assert (call("GETEX", "k0", "EX", 100), call("DEL", "k1")) == (VALUE, 1)
+    assert call("FLUSHALL") == "OK"
+    wait_until(lambda: call("SET", "k", "v") == "OK", "room after the flush")
+
+
+@pytest.mark.parametrize("shards", [1, 4])
+@pytest.mark.parametrize("policy", ["allkeys-lru", "allkeys-lfu", "allkeys-random"])
+def test_allkeys_policies_accept_every_write_and_keep_the_limit(launch, policy, shards):
+    call = limited(launch, policy, shards=shards)
+    assert set(fill(call, "k", 20_000)) == {"OK"}
+    assert used(call) < int(call.config()["maxmemory"]) + MB
+    assert call("DBSIZE") + int(call.info("stats")["evicted_keys"]) == 20_000
+    assert call("DBSIZE") > 3000
+
+
+@pytest.mark.parametrize("policy", ["volatile-lru", "volatile-lfu", "volatile-random", "volatile-ttl"])
+def test_volatile_policies_evict_only_keys_with_a_ttl_and_then_refuse(launch, policy):
+    call = limited(launch, policy)
+    fill(call, "keep", 2000)
+    assert set(fill(call, "ttl", 10_000, "EX", 1000)) == {"OK"}
+    assert present(call, "keep", 2000) == 2000
+    assert OOM in fill(call, "more", 10_000)
+    assert (present(call, "keep", 2000), present(call, "ttl", 10_000)) == (2000, 0)
+
+
+def test_volatile_ttl_gives_up_the_soonest_deadlines(launch):
+    call = limited(launch, "volatile-ttl")
+    fill(call, "late", 2000, "EX", 100_000)
+    fill(call, "soon", 10_000, "EX", 1000)
+    assert present(call, "late", 2000) > 1950
+
+
+def test_lfu_keeps_what_is_read_often(launch):
+    call = limited(launch, "allkeys-lfu")
+    fill(call, "hot", 500)
+    for _ in range(10):
+        call("TOUCH", *(f"hot{i}" for i in range(500)))
+    fill(call, "cold", 20_000)
+    assert present(call, "hot", 500) > 480
+
+
+def test_lru_evicts_the_coldest_keys_of_the_whole_server_however_they_are_spread(launch):
+    call = limited(launch, "allkeys-lru")
+    fill(call, "{cold}", 4000)
+    assert call.info("stats")["evicted_keys"] == "0"
+    wait_until(lambda: call("OBJECT", "IDLETIME", "{cold}3999") >= 2, "the keys to grow cold")
+    fill(call, "warm", 4000)
+    assert present(call, "{cold}", 4000) < 2500
+    assert present(call, "warm", 4000) > 3600
+
+
+def test_lowering_the_limit_evicts_without_any_write(launch):
+    call = limited(launch, "allkeys-lru", room=20 * MB)
+    fill(call, "k", 10_000)
+    call("CONFIG", "SET", "maxmemory", limit := used(call) - 5 * MB)
+    wait_until(lambda: used(call) < limit + MB // 4, "eviction")
+    assert 3000 < call("DBSIZE") < 7000
+
+
+def test_due_keys_go_before_live_ones(launch):
+    call = limited(launch, "allkeys-random", shards=1)
+    fill(call, "live", 2000)
+    for _ in range(10):
+        fill(call, "brief", 2000, "PX", 1)
+    assert (present(call, "live", 2000), call.info("stats")["evicted_keys"]) == (2000, "0")
+
+
+def test_resident_memory_stays_near_the_limit_while_value_sizes_shift(launch):
+    server = launch("--maxmemory", "64mb", "--maxmemory-policy", "allkeys-lru", shards=2)
+    for phase, (size, count) in enumerate([(60, 900_000), (3000, 40_000), (20_000, 6000), (60, 900_000)]):
+        value, width = "v" * size, max(1, 20_000 // size)
+        for start in range(0, count, width):
+            pairs = (word for i in range(start, start + width) for word in (f"{phase}:{i}", value))
+            assert not isinstance(server.call("MSET", *pairs), Error)
+        wait_until(lambda: server.memory() <= 1.15 * 64 * MB, f"memory to settle with values of {size} bytes")
+
+
+@pytest.mark.parametrize("how", ["flush", "expiry"])
+@pytest.mark.parametrize("write", [("SET", VALUE), ("RPUSH", VALUE)], ids=lambda write: write[0])
+def test_memory_returns_to_the_system(launch, write, how):
+    server = launch()
+    empty, keys = server.memory(), range(60_000)
+    server.call.pipeline((write[0], key, write[1]) for key in keys)
+    assert server.memory() > empty + 55 * MB
+    server.call.pipeline([("FLUSHALL",)] if how == "flush" else [("PEXPIRE", key, 50) for key in keys])
+    wait_until(lambda: server.memory() < empty + 12 * MB, "memory to be given back")
