@@ -184,3 +184,17 @@ def test_every_element_arrives_once_while_waiters_race_time_out_and_hang_up(any_
     wait_for_waiters(any_server, 0)
     left = any_server.call.pipeline([("MULTI",), *(("LRANGE", key, 0, -1) for key in KEYS), ("EXEC",)])[-1]
     assert sorted(int(element) for elements in taken + left for element in elements) == list(range(total))
+
+
+@pytest.mark.parametrize("first", KEYS[:4])
+def test_the_key_that_a_pipeline_fills_first_serves_the_waiter(server, first):
+    waiter = blocked(server, "BLPOP", *KEYS, 0)
+    server.call.pipeline([("RPUSH", key, "x") for key in [first, *KEYS[4:]]])
+    assert waiter.read() == [first, "x"]
+
+
+@pytest.mark.parametrize("destination", KEYS[1:7])
+def test_a_move_to_another_shard_is_done_before_the_next_command(server, destination):
+    waiter = blocked(server, "BLMOVE", KEYS[0], destination, "LEFT", "RIGHT", 0)
+    assert server.call.pipeline([("RPUSH", KEYS[0], "x"), ("LPOP", KEYS[0]), ("LLEN", destination)]) == [1, None, 1]
+    assert waiter.read() == "x"

@@ -1,10 +1,11 @@
 """Runaway scripts: BUSY, SCRIPT KILL, FUNCTION KILL and SHUTDOWN NOSAVE, from connections on every core."""
 
+import functools
 import select
 
 import pytest
 
-from support import wait_until
+from support import in_parallel, wait_until
 
 LOOP = "while true do end"
 STUBBORN = [
@@ -98,3 +99,18 @@ def test_a_script_that_has_written_ends_only_by_shutdown(launch, shards):
     assert other("SCRIPT", "KILL").startswith("UNKILLABLE")
     other.send("SHUTDOWN", "NOSAVE")
     assert server.wait_exit() == 0
+
+
+@pytest.mark.parametrize("log", ["no", "yes"])
+def test_commands_sent_before_the_threshold_get_busy_too(launch, log):
+    server = launch("--busy-reply-threshold", 300, "--appendonly", log)
+    runner, others = server.client(), [server.client() for _ in range(4)]
+    runner.send("EVAL", f"redis.call('get', 'undeclared') {LOOP}", 0)
+
+    def poll(other):
+        wait_until(lambda: other("MGET", "a", "b", "c") != [None] * 3, "BUSY")
+        assert other("SET", "a", "v").startswith("BUSY")
+
+    in_parallel(*(functools.partial(poll, other) for other in others))
+    assert others[0]("SCRIPT", "KILL") == "OK"
+    assert "killed by user" in runner.read()

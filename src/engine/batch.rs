@@ -3,8 +3,8 @@
 use super::buffers::reset;
 use crate::commands::runtime::{Blocked, Notice, Task};
 use crate::commands::transaction::Transaction;
-use crate::commands::{Caller, Command, Session};
-use crate::resp::{Args, Protocol, Span};
+use crate::commands::{Caller, Command, Flags, Session};
+use crate::resp::{Args, Error, Protocol, Reply, Span};
 use crate::store::effects::Effects;
 use crate::store::{Shard, ShardSet};
 use bitflags::bitflags;
@@ -114,6 +114,24 @@ impl Part {
         &self.replies[end_before(positions.start)..end_before(positions.end)]
     }
 
+    /// Whether the part can go back unrun: it is no share of a write, and none of it is a `spared` client's.
+    pub fn can_be_refused(&self, spared: &[u64]) -> bool {
+        let Some(requests) = self.requests.as_deref().filter(|_| self.extras.is_empty()) else { return false };
+        self.ops.iter().map(|&op| &requests.ops[op as usize]).all(|op| {
+            !(op.flags.contains(OpFlags::PIECE) && op.command.flags.contains(Flags::WRITE)
+                || spared.contains(&requests.callers[usize::from(op.caller)].client.address.id))
+        })
+    }
+
+    pub fn refuse(&mut self, error: &Error) {
+        let mut reply = Reply::default();
+        for _ in &self.ops {
+            reply.error(error);
+            self.ends.push(reply.mark());
+        }
+        (self.replies, self.requests) = (reply.bytes, None);
+    }
+
     fn clear(&mut self) {
         reset(&mut self.ops);
         reset(&mut self.replies);
@@ -155,6 +173,7 @@ pub struct Batch {
     pub done: ShardSet,
     /// Its effects have been handed to the journal.
     pub journaled: bool,
+    pub has_effects: bool,
     pub is_upkeep: bool,
 }
 
@@ -173,6 +192,7 @@ impl Batch {
             arrived: Vec::new(),
             done: ShardSet::default(),
             journaled: false,
+            has_effects: false,
             is_upkeep: false,
         })
     }

@@ -5,7 +5,7 @@ use super::batch::{Batch, OpFlags, Part, Run};
 use super::buffers::KEPT_BYTES;
 use super::connection::{Held, State};
 use crate::commands::runtime::{Notice, Stamp};
-use crate::commands::{Command, Flags, Merge, Route};
+use crate::commands::{Command, Flags, Gates, Merge, Route};
 use crate::resp::{Error, Protocol, Reply, parse_int};
 use hashbrown::HashSet;
 use std::time::Instant;
@@ -77,19 +77,26 @@ fn confirms_subscription(command: &Command, reply: &[u8]) -> bool {
     command.flags.contains(Flags::PUBSUB | Flags::WHILE_SUBSCRIBED) && matches!(reply.first(), Some(b'*' | b'>'))
 }
 
-/// Pieces fail all together or not at all.
+/// An error in any piece is the request's reply.
 fn merge_pieces<'a>(merge: Merge, pieces: impl ExactSizeIterator<Item = &'a [u8]>, output: &mut Vec<u8>) {
-    let (count, mut pieces) = (pieces.len(), pieces.peekable());
-    let first = pieces.peek().copied().unwrap_or_default();
+    let (count, start) = (pieces.len(), output.len());
     let mut reply = Reply { bytes: std::mem::take(output), ..Reply::default() };
+    let mut error = None;
+    let values = pieces.take_while(|&piece| {
+        error = piece.starts_with(b"-").then_some(piece);
+        error.is_none()
+    });
     match merge {
-        _ if first.starts_with(b"-") => reply.raw(first),
-        Merge::Ok => reply.raw(first),
-        Merge::Sum => reply.int(pieces.filter_map(|piece| parse_int(piece[1..].trim_ascii_end())).sum()),
+        Merge::Ok => values.last().into_iter().for_each(|ok| reply.raw(ok)),
+        Merge::Sum => reply.int(values.filter_map(|piece| parse_int(piece[1..].trim_ascii_end())).sum()),
         Merge::Array => {
             reply.array(count);
-            pieces.for_each(|piece| reply.raw(&piece[b"*1\r\n".len()..]));
+            values.for_each(|piece| reply.raw(&piece[b"*1\r\n".len()..]));
         }
+    }
+    if let Some(error) = error {
+        reply.bytes.truncate(start);
+        reply.raw(error);
     }
     *output = reply.bytes;
 }
@@ -123,9 +130,11 @@ impl Core {
             let effects: Vec<_> = parts.map(|part| &part.effects).filter(|effects| effects.len() > 0).collect();
             self.exchange.chunk.merge(&effects);
             self.shared.submit_effects(self.id, ticket, &mut self.exchange.chunk);
-            batch.journaled = true;
+            (batch.has_effects, batch.journaled) = (!effects.is_empty(), true);
         }
-        batch.journaled && self.shared.journal.is_released(ticket)
+        // A runaway script holds the journal up, and must not keep its victims from hearing of it.
+        let is_exempt = || !batch.has_effects && self.shared.gates.get().contains(Gates::BUSY);
+        batch.journaled && (self.shared.journal.is_released(ticket) || is_exempt())
     }
 
     /// Gives whether the batch is finished.

@@ -6,8 +6,8 @@
 use super::batch::{Batch, Extra, Op, OpFlags, Part};
 use super::fabric::Ports;
 use super::{Core, Job};
-use crate::commands::Shared;
 use crate::commands::runtime::{Chunk, Task};
+use crate::commands::{Flags, Gates, Shared};
 use crate::store::{Shard, ShardSet};
 use std::collections::VecDeque;
 
@@ -203,7 +203,26 @@ impl Core {
             self.exchange.horizon = u64::MAX;
         }
         self.read_notices();
+        if self.exchange.home.is_none() && !self.exchange.due.is_empty() {
+            self.refuse_behind_script();
+        }
         self.advance();
+    }
+
+    /// Answers BUSY for the parts that were sent to this shard before a script had run for too long.
+    fn refuse_behind_script(&mut self) {
+        let gates = self.shared.gates.get() & Gates::BUSY;
+        let Err(error) = self.shared.admit(gates, self.config(), Flags::empty()) else { return };
+        let spared = self.shared.gates.busy_clients.lock().clone();
+        for (ticket, message) in std::mem::take(&mut self.exchange.due) {
+            match message {
+                Message::Run(mut part) if part.can_be_refused(&spared) => {
+                    part.refuse(&error);
+                    self.send(part.origin, Message::Done(part));
+                }
+                message => self.exchange.due.push_back((ticket, message)),
+            }
+        }
     }
 
     fn accept(&mut self, message: Message) {

@@ -62,8 +62,15 @@ pub struct Router<'a> {
     pub unchecked: bool,
     /// A request in this run can cause messages, whose order subscribers would see.
     speaks: bool,
+    /// Some blocked client waits on several shards.
+    entangled: bool,
     session_changed: bool,
     last_command: Option<&'static Command>,
+}
+
+#[inline(always)]
+fn is_plain(command: &Command, entangled: bool) -> bool {
+    command.derived.single_key && !(entangled && command.derived.feeds_waiters)
 }
 
 impl<'a> Router<'a> {
@@ -89,6 +96,7 @@ impl<'a> Router<'a> {
             authenticated: false,
             unchecked: false,
             speaks: false,
+            entangled: shared.entanglement.exists(),
             session_changed: false,
             last_command: None,
         };
@@ -114,7 +122,8 @@ impl<'a> Router<'a> {
             && session.reply_mode == ReplyMode::On
             && !session.is_subscribed()
             && session.caller.user.is_unrestricted()
-            && self.gates.is_empty()
+            && (self.gates - Gates::SUBSCRIBERS).is_empty()
+            && !self.may_speak(Flags::WRITE)
             && !self.shared.pressure.refuses_writes(self.workspace.config(), self.gates);
     }
 
@@ -142,13 +151,14 @@ impl<'a> Router<'a> {
     /// `max_ops`. This is `route` cut down to a loop that stays in registers. Gives the bytes consumed.
     #[inline(never)]
     pub fn route_plain(&mut self, input: &[u8], spans: &mut Vec<Span>, offset: usize, max_ops: usize) -> usize {
-        let (table, placement, template) = (&self.shared.table, self.placement, self.template);
+        let (table, placement, template, entangled) =
+            (&self.shared.table, self.placement, self.template, self.entangled);
         let (mut ops, mut words, mut rest) = (std::mem::take(self.lists.ops), std::mem::take(spans), input);
         while ops.len() < max_ops {
             let first_span = words.len();
             let plain = parse_small(rest, &mut words).and_then(|len| {
                 let args = Args::new(rest, &words[first_span..]);
-                Some((len, args, table.resolve_short(args).filter(|command| command.derived.single_key)?))
+                Some((len, args, table.resolve_short(args).filter(|command| is_plain(command, entangled))?))
             });
             let Some((len, args, command)) = plain else {
                 words.truncate(first_span);
@@ -188,7 +198,7 @@ impl<'a> Router<'a> {
             ..self.template
         };
         match self.shared.table.resolve(args) {
-            Ok(command) if self.unchecked && command.derived.single_key => {
+            Ok(command) if self.unchecked && is_plain(command, self.entangled) => {
                 self.last_command = Some(command);
                 self.push_keyed(Op { command, ..op }, &args[1]);
                 Step::Next
@@ -232,7 +242,7 @@ impl<'a> Router<'a> {
     fn route_checked(&mut self, op: Op, args: Args<'_>) -> Step {
         let command = op.command;
         self.last_command = Some(command);
-        if self.unchecked {
+        if self.unchecked && self.gates.is_empty() {
             return self.dispatch(op, args);
         }
         let queued = self.session().transaction.is_some() && !command.flags.contains(Flags::NOT_QUEUED);
@@ -383,7 +393,11 @@ impl<'a> Router<'a> {
             Route::AllIf(needs_all) if needs_all(self.shared, args) => self.placement.all(),
             _ => {
                 let keys = command.key_words(args).filter(|(_, spec)| !spec.flags.contains(KeyFlags::NOT_KEY));
-                keys.map(|(word, _)| self.placement.shard_of(&args[word])).collect()
+                let mut shards = keys.map(|(word, _)| self.placement.shard_of(&args[word])).collect();
+                if self.entangled && command.derived.feeds_waiters {
+                    self.shared.entanglement.widen(&mut shards);
+                }
+                shards
             }
         }
     }

@@ -30,6 +30,8 @@ pub struct Waiter {
     pub kind: Kind,
     /// What serving it takes besides the shard of the key that is ready.
     pub needs: ShardSet,
+    /// The shards of all its keys, where that is more than one.
+    pub spans: ShardSet,
     pub claimed: AtomicBool,
 }
 

@@ -1,12 +1,18 @@
 //! Commands that wait. A blocked command queues on each of its keys; when a request leaves one of them
 //! with something to take, the command is run again, on that key alone, before the next request.
+//!
+//! A waiter whose keys span shards *entangles* them: while it waits, a request that may fill a key on one
+//! of them borrows them all, so that the waiter is served exactly as it would be on a single shard.
 
 use super::{Ctx, Notice, Place, Shared, Task};
 use crate::resp::{Args, Error, OwnedArgs, Reply, Result, parse_int};
 use crate::store::interest::Waiter;
 use crate::store::{Keyspace, Kind, ShardSet};
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 pub struct Blocked {
@@ -14,6 +20,40 @@ pub struct Blocked {
     /// `None` waits for ever.
     pub timeout: Option<Duration>,
     pub on_timeout: Box<dyn FnOnce(&mut Reply) + Send>,
+}
+
+#[derive(Default)]
+pub struct Entanglement {
+    /// The shards that are entangled, each with the number of waiters that span it.
+    waiters: Mutex<BTreeMap<usize, usize>>,
+    any: AtomicBool,
+}
+
+impl Entanglement {
+    #[inline]
+    pub fn exists(&self) -> bool {
+        self.any.load(Ordering::SeqCst)
+    }
+
+    /// Widens what a request that may serve waiters has to hold.
+    pub fn widen(&self, shards: &mut ShardSet) {
+        let waiters = self.waiters.lock();
+        if shards.iter().any(|shard| waiters.contains_key(&shard)) {
+            waiters.keys().for_each(|&shard| shards.insert(shard));
+        }
+    }
+
+    fn count(&self, spans: &ShardSet, change: isize) {
+        if !spans.is_empty() {
+            let mut waiters = self.waiters.lock();
+            for shard in spans.iter() {
+                let count = waiters.entry(shard).or_default();
+                *count = count.saturating_add_signed(change);
+            }
+            waiters.retain(|_, count| *count > 0);
+            self.any.store(!waiters.is_empty(), Ordering::SeqCst);
+        }
+    }
 }
 
 /// Takes a waiter off its keys on the shards that are held.
@@ -27,8 +67,9 @@ fn dequeue(keys: &mut Keyspace, waiter: &Arc<Waiter>) {
 }
 
 impl Shared {
-    /// Takes a claimed waiter off whatever keys still have it.
+    /// Takes a claimed waiter off whatever keys still have it. Its connection calls this once.
     pub fn forget_waiter(&self, waiter: Arc<Waiter>) {
+        self.entanglement.count(&waiter.spans, -1);
         if Arc::strong_count(&waiter) > 1 && !waiter.keys.is_empty() {
             let shards: ShardSet = waiter.keys().map(|key| self.placement.shard_of(key)).collect();
             for shard in shards.iter() {
@@ -69,7 +110,10 @@ impl Ctx<'_> {
         let placement = self.shared.placement;
         let others = command.key_words(args).filter(|(word, _)| !keys.contains(word));
         let needs = others.map(|(word, _)| placement.shard_of(&args[word])).collect();
-        let waiter = Arc::new(Waiter { request: args.collect(), keys, kind, needs, ..self.waiter() });
+        let all: ShardSet = command.key_words(args).map(|(word, _)| placement.shard_of(&args[word])).collect();
+        let spans = if all.only().is_none() { all } else { ShardSet::default() };
+        self.shared.entanglement.count(&spans, 1);
+        let waiter = Arc::new(Waiter { request: args.collect(), keys, kind, needs, spans, ..self.waiter() });
         for key in waiter.keys() {
             self.keys.shard_mut(placement.shard_of(key)).side.waiters.add(waiter.db, key, &waiter);
         }
@@ -100,6 +144,7 @@ impl Ctx<'_> {
             keys: 0..0,
             kind: Kind::List,
             needs: ShardSet::default(),
+            spans: ShardSet::default(),
             claimed: false.into(),
         }
     }
@@ -126,7 +171,8 @@ impl Ctx<'_> {
             if waiter.kind != kind {
                 skipped += 1;
             } else if !self.keys.held().covers(&waiter.needs) && !waiter.is_claimed() {
-                // Those behind it keep their turn while a task fetches the missing shard.
+                // The push was routed before this waiter arrived. A task fetches the missing shard, and those
+                // behind the waiter keep their turn.
                 let shards = waiter.needs.iter().chain([shard]).collect();
                 return self.follow_ups.push(Task::new(shards, move |ctx| ctx.keys.scope.ready.push((db, key))));
             } else {

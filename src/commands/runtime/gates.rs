@@ -43,6 +43,8 @@ bitflags! {
 pub struct GateState {
     bits: AtomicU32,
     refusals: Mutex<Vec<(Gates, Error)>>,
+    /// While `BUSY`, the clients whose scripts are slow. What they have sent since waits, and is not refused.
+    pub busy_clients: Mutex<Vec<u64>>,
     /// In Unix milliseconds.
     pub pause_end_ms: AtomicI64,
 }

@@ -3,6 +3,7 @@
 //! Whatever here affects how commands behave is changed with every shard held, so it changes between two
 //! tickets, and a core may read it once for all the commands that it runs together.
 
+use super::blocking::Entanglement;
 use super::broker::Broker;
 use super::clients::Clients;
 use super::gates::GateState;
@@ -83,6 +84,7 @@ pub struct Shared {
     pub clients: Clients,
     pub users: Arc<Users>,
     pub broker: Broker,
+    pub entanglement: Entanglement,
     pub journal: Journal,
     pub pressure: Pressure,
     pub slowlog: SlowLog,
@@ -112,6 +114,7 @@ impl Shared {
             clients: Clients::new(placement.shards),
             users,
             broker: Broker::default(),
+            entanglement: Entanglement::default(),
             journal: Journal::default(),
             pressure: Pressure::new(placement.shards),
             slowlog: SlowLog::default(),

@@ -30,6 +30,7 @@ impl Kind {
 #[derive(Clone)]
 pub struct Slow {
     pub kind: Kind,
+    pub client: u64,
     pub request: OwnedArgs,
     pub started: Instant,
     pub has_written: bool,
@@ -40,6 +41,7 @@ pub struct Slow {
 static ALIVE: Mutex<(u64, Vec<(u64, Slow)>)> = Mutex::new((0, Vec::new()));
 
 fn update_gate(shared: &Shared, alive: &[(u64, Slow)]) {
+    *shared.gates.busy_clients.lock() = alive.iter().map(|(_, slow)| slow.client).collect();
     match alive.iter().find(|(_, slow)| slow.overdue) {
         Some((_, slow)) => shared.refuse_with(Gates::BUSY, slow.kind.refusal()),
         None => shared.set_gates(Gates::BUSY, false),

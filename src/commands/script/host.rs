@@ -114,7 +114,8 @@ impl Host for Server<'_, '_> {
         }
         let listing = self.listing.get_or_insert_with(|| {
             let (kind, request, has_written) = (self.kind, self.request.collect(), self.has_written);
-            Listing::new(self.ctx.shared, Slow { kind, request, started, has_written, overdue: false })
+            let client = self.ctx.caller.client.address.id;
+            Listing::new(self.ctx.shared, Slow { kind, client, request, started, has_written, overdue: false })
         });
         listing.update(|slow| slow.overdue = overdue)?;
         if let Some(pump) = self.ctx.pump.as_mut().filter(|_| overdue) {

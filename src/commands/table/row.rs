@@ -36,6 +36,8 @@ pub struct Derived {
     pub single_key: bool,
     /// It takes about as long as reading the clock twice, so only a sample of calls is timed.
     pub quick: bool,
+    /// It can create a list or a sorted set, and so serve blocked clients.
+    pub feeds_waiters: bool,
     pub has_subcommands: bool,
 }
 
@@ -184,7 +186,7 @@ impl Command {
         syntax: "",
         summary: "",
         run: |_, _| Err(Error::SYNTAX),
-        derived: Derived { id: 0, single_key: false, quick: false, has_subcommands: false },
+        derived: Derived { id: 0, single_key: false, quick: false, feeds_waiters: false, has_subcommands: false },
     };
 
     #[inline]
