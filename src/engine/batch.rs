@@ -169,6 +169,7 @@ pub struct Batch {
     pub shards: ShardSet,
     /// Shards that come to this core. All their ops form one part, in the place of the first of them.
     pub borrowed: ShardSet,
+    #[expect(clippy::vec_box, reason = "shards move between cores by pointer")]
     pub arrived: Vec<Box<Shard>>,
     pub done: ShardSet,
     /// Its effects have been handed to the journal.

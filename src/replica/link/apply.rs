@@ -14,7 +14,7 @@ use super::wire::{Pulse, READ_TIMEOUT, Wire};
 use super::{Failure, Follower, Link, POLL, stopped};
 use crate::commands::{Ctx, Flags};
 use crate::replica::Replication;
-use crate::store::Db;
+use crate::store::{Db, Handle};
 
 const STRETCHES_UNDER_WAY: usize = 4;
 /// How many commands ahead table buckets are fetched. Entries are fetched half as far ahead.
@@ -92,10 +92,10 @@ fn apply(replication: &Replication, link: &Link, ctx: &mut Ctx<'_>, stretch: &St
     ctx.keys.scope.db = replication.state.lock().history.db;
     let failure = stretch.entries.iter().enumerate().find_map(|(index, entry)| {
         prefetch(ctx, stretch.entries.get(index + LOOKAHEAD), Db::prefetch_buckets);
-        prefetch(ctx, stretch.entries.get(index + LOOKAHEAD / 2), Db::prefetch_entry);
+        prefetch(ctx, stretch.entries.get(index + LOOKAHEAD / 2), |db, hash| _ = db.prefetch_entry(hash));
         let args = stretch.args(entry);
         if let Some((shard, hash)) = entry.location {
-            ctx.keys.remember_location(&args[1], shard, hash);
+            ctx.keys.remember_location(&args[1], shard, hash, Handle::NONE);
         }
         let outcome = ctx.replay(args);
         ctx.keys.forget_location();
