@@ -50,8 +50,9 @@ def test_allkeys_policies_accept_every_write_and_keep_the_limit(launch, policy, 
     call = limited(launch, policy, shards=shards)
     assert set(fill(call, "k", 20_000)) == {"OK"}
     assert used(call) < int(call.config()["maxmemory"]) + MB
-    assert call("DBSIZE") + int(call.info("stats")["evicted_keys"]) == 20_000
-    assert call("DBSIZE") > 3000
+    kept, stats = call.pipeline([("MULTI",), ("DBSIZE",), ("INFO", "stats"), ("EXEC",)])[-1]
+    assert kept > 3000
+    assert f"evicted_keys:{20_000 - kept}\r\n" in stats
 
 
 @pytest.mark.parametrize("policy", ["volatile-lru", "volatile-lfu", "volatile-random", "volatile-ttl"])

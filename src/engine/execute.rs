@@ -4,11 +4,12 @@ use super::Core;
 use super::batch::{Extra, Op, OpFlags, Part, Requests};
 use crate::commands::runtime::Workspace;
 use crate::commands::{Ctx, Flags, Gates, Place};
-use crate::resp::{Args, Error};
+use crate::resp::Error;
 use crate::store::{Db, Handle, Shard};
 
-/// How many ops ahead entries are fetched. Their buckets are fetched twice as far ahead.
-const LOOKAHEAD: usize = 8;
+/// Ops are prefetched in groups of this size: entries one group ahead, buckets two. A prefetch that misses
+/// the TLB holds the CPU up, so single ones do not overlap; in much larger groups the CPU drops some.
+const GROUP: usize = 4;
 
 pub struct Job {
     pub(super) part: Box<Part>,
@@ -61,15 +62,19 @@ fn fetch_entry(ctx: &Ctx<'_>, op: Option<&Op>) -> Handle {
 #[inline(never)]
 fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &mut [Extra], ends: &mut Vec<usize>) {
     let op_at = |position: usize| requests.ops.get(*ops.get(position)? as usize);
-    (0..ops.len().min(2 * LOOKAHEAD)).for_each(|ahead| fetch_buckets(ctx, op_at(ahead)));
-    let mut guesses: [Handle; LOOKAHEAD] = std::array::from_fn(|ahead| fetch_entry(ctx, op_at(ahead)));
+    (0..ops.len().min(2 * GROUP)).for_each(|ahead| fetch_buckets(ctx, op_at(ahead)));
+    let mut guesses = [Handle::NONE; 2 * GROUP];
+    (0..ops.len().min(GROUP)).for_each(|ahead| guesses[ahead] = fetch_entry(ctx, op_at(ahead)));
     let guarded = ctx.config().maxmemory > 0 || ctx.gates.intersects(Gates::READ_ONLY | Gates::LOADING | Gates::STALE);
     let (mut extras, mut caller) = (extras.iter_mut(), u16::MAX);
     ends.reserve(ops.len());
     for (position, &index) in ops.iter().enumerate() {
-        fetch_buckets(ctx, op_at(position + 2 * LOOKAHEAD));
-        let guess =
-            std::mem::replace(&mut guesses[position % LOOKAHEAD], fetch_entry(ctx, op_at(position + LOOKAHEAD)));
+        if position % GROUP == 0 {
+            let next = position + GROUP..position + 2 * GROUP;
+            next.clone().for_each(|ahead| guesses[ahead % (2 * GROUP)] = fetch_entry(ctx, op_at(ahead)));
+            next.for_each(|ahead| fetch_buckets(ctx, op_at(ahead + GROUP)));
+        }
+        let guess = guesses[position % (2 * GROUP)];
         let op = &requests.ops[index as usize];
         let args = requests.args(op);
         if op.caller != caller {
@@ -85,8 +90,8 @@ fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &
             ctx.keys.forget_location();
         }
         if op.flags.contains(OpFlags::EXTRA) {
-            run_with_extra(ctx, op, args, extras.next().expect("extras are in op order"), guarded);
-        } else if !guarded || guard(ctx, op, args, op.command.flags) {
+            run_with_extra(ctx, op, requests, extras.next().expect("extras are in op order"), guarded);
+        } else if !guarded || !is_guarded(ctx, op) || guard(ctx, op, requests, op.command.flags) {
             if op.request == index {
                 ctx.call(op.command, args)
             } else {
@@ -98,10 +103,16 @@ fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &
     }
 }
 
+/// Whether `guard` has anything to do.
+#[inline(always)]
+fn is_guarded(ctx: &Ctx<'_>, op: &Op) -> bool {
+    !ctx.gates.is_empty() || op.command.flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE)
+}
+
 /// Makes room for an op, and refuses it if the server began loading or following after it was admitted.
 /// All pieces of a request see the same gates here, because those change between tickets.
 #[inline(never)]
-fn guard(ctx: &mut Ctx<'_>, op: &Op, args: Args<'_>, flags: Flags) -> bool {
+fn guard(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, flags: Flags) -> bool {
     let refusal: Option<Error> = match ctx.gates & (Gates::READ_ONLY | Gates::LOADING | Gates::STALE) {
         gates if gates.is_empty() => None,
         gates => ctx.shared.admit(gates, ctx.config(), flags - Flags::DENYOOM).err(),
@@ -109,7 +120,7 @@ fn guard(ctx: &mut Ctx<'_>, op: &Op, args: Args<'_>, flags: Flags) -> bool {
     if let Some(error) = &refusal {
         ctx.fail(error);
     } else if flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE) {
-        ctx.make_room(usize::from(op.shard), args.map(<[u8]>::len).sum());
+        ctx.make_room(usize::from(op.shard), requests.args(op).map(<[u8]>::len).sum());
         // Evictions are announced before the command, and are not part of it.
         ctx.finish_request();
     }
@@ -117,7 +128,7 @@ fn guard(ctx: &mut Ctx<'_>, op: &Op, args: Args<'_>, flags: Flags) -> bool {
 }
 
 #[inline(never)]
-fn run_with_extra(ctx: &mut Ctx<'_>, op: &Op, args: Args<'_>, extra: &mut Extra, guarded: bool) {
+fn run_with_extra(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, extra: &mut Extra, guarded: bool) {
     if let Some(task) = extra.task.take() {
         ctx.keys.scope.touches = true;
         (task.run)(ctx);
@@ -125,9 +136,9 @@ fn run_with_extra(ctx: &mut Ctx<'_>, op: &Op, args: Args<'_>, extra: &mut Extra,
         return ctx.reply.bytes.clear();
     }
     let flags = extra.transaction.as_ref().map_or(op.command.flags, |transaction| transaction.flags());
-    if !guarded || guard(ctx, op, args, flags) {
+    if !guarded || guard(ctx, op, requests, flags) {
         (ctx.session, ctx.transaction) = (extra.session.take(), extra.transaction.take());
-        ctx.call(op.command, args);
+        ctx.call(op.command, requests.args(op));
         (extra.session, extra.blocked) = (ctx.session.take(), ctx.blocked.take());
     } else if let Some(watch) = extra.transaction.take().and_then(|transaction| transaction.watch) {
         watch.cancel(ctx.shared);

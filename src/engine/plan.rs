@@ -9,8 +9,8 @@ use crate::resp::Args;
 use crate::resp::parser::{Limits, Parsed};
 use crate::store::ShardSet;
 
-/// A batch of this many ops takes about 50 µs to run, and its buffers stay in the cache.
-const BATCH_OPS: usize = 512;
+/// A batch of this many ops takes about 100 µs to run, and its buffers stay in the cache.
+const BATCH_OPS: usize = 1024;
 const BATCH_BYTES: usize = 128 * 1024;
 /// Requests of this size change hands with their buffer rather than by copy.
 const ADOPT_BYTES: usize = 32 * 1024;
@@ -62,7 +62,7 @@ impl Core {
         let circumstances = (gates, self.now_ms, connection.in_flight());
         let mut router = Router::new(&self.shared, &mut self.workspace, lists, session, circumstances);
         let (mut copied, mut unquoted) = (connection.consumed, Vec::new());
-        let (max_ops, mut try_plain) = (first_op + BATCH_OPS / 2, true);
+        let (max_ops, mut try_plain) = (first_op + BATCH_OPS / 4, true);
         let step = loop {
             if try_plain && router.unchecked && !connection.parser.is_midway() {
                 let (offset, before) = (requests.bytes.len() + connection.consumed - copied, router.op_count());

@@ -99,6 +99,14 @@ impl<'a> Args<'a> {
         if self.is_empty() { Ok(()) } else { Err(Error::SYNTAX) }
     }
 
+    /// A copy made word by word. A plain one is made through memory with wide loads, which stall on the
+    /// narrow stores that have just built it.
+    #[inline(always)]
+    pub fn afresh(&self) -> Self {
+        Self::new(self.bytes, self.spans)
+    }
+
+    #[inline]
     pub fn raw(&self) -> (&'a [u8], &'a [Span]) {
         (self.bytes, self.spans)
     }

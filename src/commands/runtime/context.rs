@@ -163,7 +163,7 @@ impl<'a> Ctx<'a> {
         if sampled && !earlier.is_multiple_of(TIMING_SAMPLE) {
             self.invoke(command, args)
         } else {
-            self.invoke_timed(command, args, if sampled { TIMING_SAMPLE } else { 1 })
+            self.invoke_timed(command, args.afresh(), if sampled { TIMING_SAMPLE } else { 1 })
         }
     }
 
@@ -190,9 +190,9 @@ impl<'a> Ctx<'a> {
     #[inline(always)]
     pub fn invoke(&mut self, command: &Command, args: Args<'_>) -> bool {
         let mark = self.reply.mark();
-        let result = (command.run)(self, args);
+        let result = (command.run)(self, args.afresh());
         if self.keys.scope.unsettled {
-            self.settle(args);
+            self.settle(args.afresh());
         }
         let Err(error) = result else { return true };
         self.reply.bytes.truncate(mark);

@@ -167,7 +167,10 @@ impl Table {
     pub fn remove(&mut self, hash: u64, handle: Handle, hashes: &impl Hashes) {
         let index = self.index_at(position(hash));
         let handles = &mut self.segments[index].handles;
-        handles.find_entry(hash, |&found| found == handle).ok().expect("a live key is listed").remove();
+        let Ok(entry) = handles.find_entry(hash, |&found| found == handle) else {
+            unreachable!("a live key is listed")
+        };
+        entry.remove();
         self.len -= 1;
         if handles.len() < MERGE_KEYS / 2 && handles.len().is_multiple_of(32) {
             self.shrink(index, hashes);

@@ -46,7 +46,7 @@ impl Trial {
     }
 
     fn key(number: usize) -> Vec<u8> {
-        format!("{number:0width$}", width = if number % 97 == 0 { 240 + number % 30 } else { 10 }).into_bytes()
+        format!("{number:0width$}", width = if number.is_multiple_of(97) { 240 + number % 30 } else { 10 }).into_bytes()
     }
 
     fn delete(&mut self, number: usize) {
@@ -101,7 +101,7 @@ fn scan_finds_every_key_that_stays_while_segments_split_and_merge() {
         trial.churn(6_000, 30_000, 100);
         let (mut cursor, mut seen) = (0, BTreeSet::new());
         for call in 0.. {
-            cursor = trial.db.scan(cursor, 150, |handle| drop(seen.insert(trial.db.entry(handle).key().to_vec())));
+            cursor = trial.db.scan(cursor, 150, |handle| _ = seen.insert(trial.db.entry(handle).key().to_vec()));
             if cursor == 0 {
                 break;
             }

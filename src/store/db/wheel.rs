@@ -7,6 +7,7 @@
 //! Invariant: no occupied slot starts before `cursor`, except the one being emptied.
 
 use super::slab::Handle;
+use crate::store::memory;
 
 pub const GROUP_SLOTS: usize = 16;
 const GROUP_BITS: u32 = 8;
@@ -16,6 +17,7 @@ const SLOTS: usize = 64;
 const UNSORTED: usize = LEVELS * SLOTS;
 /// Ids from here on are list heads; no group has one.
 const HEADS: u32 = 1 << 31;
+const MAX_PENDING: usize = 16;
 pub const NEVER: u64 = u64::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +59,8 @@ pub struct Wheel {
     heads: Vec<Node>,
     occupied: [u64; LEVELS + 1],
     cursor_ms: u64,
+    /// Groups whose nodes are still on their way into the cache, each with its time.
+    pending: Vec<(u32, u64)>,
 }
 
 impl Wheel {
@@ -83,12 +87,22 @@ impl Wheel {
         if self.pages.get(page).is_none_or(|nodes| nodes.is_empty()) {
             self.add_page(page, page_slots(), now_ms);
         }
-        if due_ms < self.node(group.0).due_ms {
-            if now_ms < self.cursor_ms {
-                self.step_back(now_ms);
+        if now_ms < self.cursor_ms {
+            self.step_back(now_ms);
+        }
+        if self.pending.len() == MAX_PENDING {
+            self.file_pending();
+        }
+        memory::prefetch(std::ptr::from_ref(self.node(group.0)).cast());
+        self.pending.push((group.0, due_ms));
+    }
+
+    fn file_pending(&mut self) {
+        while let Some((id, due_ms)) = self.pending.pop() {
+            if due_ms < self.node(id).due_ms {
+                self.unlink(id);
+                self.file(id, due_ms);
             }
-            self.unlink(group.0);
-            self.file(group.0, due_ms);
         }
     }
 
@@ -107,6 +121,7 @@ impl Wheel {
 
     /// Forgets the groups of a page that the slab has released.
     pub fn remove_page(&mut self, page: usize) {
+        self.file_pending();
         let Some(groups) = self.pages.get(page).map(|nodes| nodes.len()) else { return };
         (0..groups).for_each(|group| self.unlink((page << GROUP_BITS | group) as u32));
         self.pages[page] = Box::default();
@@ -174,13 +189,15 @@ impl Wheel {
 
     /// When `step` next has work.
     pub fn next_ms(&self) -> u64 {
-        self.earliest().map_or(NEVER, |(start_ms, _)| start_ms)
+        let filed_ms = self.earliest().map_or(NEVER, |(start_ms, _)| start_ms);
+        self.pending.iter().map(|&(_, due_ms)| due_ms).fold(filed_ms, u64::min)
     }
 
     pub fn step(&mut self, now_ms: u64) -> Step {
         if now_ms < self.cursor_ms {
             self.step_back(now_ms);
         }
+        self.file_pending();
         let Some((start_ms, list)) = self.earliest().filter(|&(start_ms, _)| start_ms <= now_ms) else {
             self.cursor_ms = if self.heads.is_empty() { 0 } else { now_ms };
             return Step::Idle;
@@ -196,7 +213,7 @@ impl Wheel {
         Step::Cascaded
     }
 
-    /// The groups in slots that have begun by `now_ms`.
+    /// The groups in slots that have begun by `now_ms`, but for the last few scheduled.
     pub fn begun(&self, now_ms: u64) -> impl Iterator<Item = Group> {
         let lists = (0..self.heads.len()).filter(move |&list| self.start_ms(list) <= now_ms);
         lists.flat_map(move |list| {
@@ -207,6 +224,7 @@ impl Wheel {
 
     /// Takes out one of the groups that are due soonest, due or not.
     pub fn take_soonest(&mut self) -> Option<Group> {
+        self.file_pending();
         let id = self.heads[self.earliest()?.1].next;
         self.unlink(id);
         Some(Group(id))
