@@ -2,7 +2,7 @@
 
 import pytest
 
-from support import Error, wait_until
+from support import encode, wait_until
 
 MB = 1 << 20
 OOM = "OOM command not allowed when used memory > 'maxmemory'."
@@ -108,13 +108,14 @@ def test_due_keys_go_before_live_ones(launch):
 
 
 def test_resident_memory_stays_near_the_limit_while_value_sizes_shift(launch):
-    server = launch("--maxmemory", "64mb", "--maxmemory-policy", "allkeys-lru", shards=2)
-    for phase, (size, count) in enumerate([(60, 900_000), (3000, 40_000), (20_000, 6000), (60, 900_000)]):
+    server = launch("--maxmemory", "100mb", "--maxmemory-policy", "allkeys-lru", shards=2)
+    for phase, (size, count) in enumerate([(90, 1_200_000), (3000, 60_000), (20_000, 9000), (90, 1_200_000)]):
         value, width = "v" * size, max(1, 20_000 // size)
+        request = encode("MSET", *(word for i in range(width) for word in (f"{phase}:########:{i}", value)))
         for start in range(0, count, width):
-            pairs = (word for i in range(start, start + width) for word in (f"{phase}:{i}", value))
-            assert not isinstance(server.call("MSET", *pairs), Error)
-        wait_until(lambda: server.memory() <= 1.15 * 64 * MB, f"memory to settle with values of {size} bytes")
+            server.call.write(request.replace(b"########", b"%08d" % start))
+            assert server.call.read() == "OK"
+        wait_until(lambda: server.memory() <= 1.15 * 100 * MB, f"memory to settle with values of {size} bytes")
 
 
 @pytest.mark.parametrize("how", ["flush", "expiry"])

@@ -2,7 +2,10 @@
 
 const MAX_SPARE_BYTES: usize = 2 << 20;
 /// What a buffer that lives on in a batch may keep between uses.
-pub const KEPT_BYTES: usize = 256 * 1024;
+const KEPT_BYTES: usize = 256 * 1024;
+/// A connection whose requests or replies reach this size gets batches of its own, so that those change
+/// hands with their buffer rather than by copy.
+pub const BULKY_BYTES: usize = 64 * 1024;
 
 #[derive(Default)]
 pub struct Buffers {

@@ -2,6 +2,7 @@
 //!
 //! A slot is free again once the driver has released it and none of its requests is in flight.
 
+use super::buffers::BULKY_BYTES;
 use super::{Core, Event};
 use crate::commands::runtime::{Blocked, Client, ClientClass, Peer, Stamp};
 use crate::commands::{Session, Shared};
@@ -14,6 +15,8 @@ use std::time::Instant;
 
 /// Reading stops while this much waits that could run but has not had its turn.
 const MAX_BACKLOG_BYTES: usize = 1 << 20;
+/// A lower limit would close every connection at its first reply, the one that could mend it included.
+const MIN_OUTPUT_LIMIT_BYTES: usize = 1024;
 const UNAUTHENTICATED_INPUT_BYTES: usize = 1 << 20;
 const UNAUTHENTICATED_OUTPUT_BYTES: usize = 64 * 1024;
 
@@ -56,6 +59,7 @@ pub struct Connection {
     /// Nothing more is parsed until the last request is answered.
     pub stalled: bool,
     pub input_paused: bool,
+    pub had_bulky_replies: bool,
     /// What the session said when it was last here.
     pub protocol: Protocol,
     pub authenticated: bool,
@@ -145,6 +149,7 @@ impl Core {
             starved: true,
             stalled: false,
             input_paused: false,
+            had_bulky_replies: false,
             held: VecDeque::new(),
             blocked: None,
             early_wake: None,
@@ -177,6 +182,11 @@ impl Core {
             connection.input.drain(..std::mem::take(&mut connection.consumed));
         }
         self.buffers.supply(&mut connection.input);
+        let len = connection.input.len() + bytes.len();
+        if len > connection.input.capacity() && (BULKY_BYTES..2 << 20).contains(&len) {
+            // Growing copies, so a big request grows in big steps. Only what it fills becomes resident.
+            connection.input.reserve_exact(4 * len);
+        }
         connection.input.extend_from_slice(bytes);
         if connection.backlog() >= MAX_BACKLOG_BYTES {
             self.check_backlog(slot);
@@ -244,7 +254,7 @@ impl Core {
         let too_long = since.is_some_and(|since| self.now_ms - since > limit.soft_seconds as i64 * 1000);
         let trusted = connection.authenticated || self.shared.users.is_open();
         let hard = if trusted { limit.hard } else { UNAUTHENTICATED_OUTPUT_BYTES };
-        if too_long || hard > 0 && pending >= hard {
+        if too_long || hard > 0 && pending >= hard.max(MIN_OUTPUT_LIMIT_BYTES) {
             log::warn!("Closing client {}, which reached its output buffer limit", connection.client.peer.address);
             self.stats().output_limit_closes.add(1);
             self.abort(slot);

@@ -2,7 +2,7 @@
 
 use super::Core;
 use super::batch::{Batch, OpFlags, Part, Run};
-use super::buffers::KEPT_BYTES;
+use super::buffers::BULKY_BYTES;
 use super::connection::{Held, State};
 use crate::commands::runtime::{Notice, Stamp};
 use crate::commands::{Command, Flags, Gates, Merge, Route};
@@ -44,7 +44,7 @@ impl Batch {
         if let Some(shard) = run.shards.only().filter(|_| run.plain) {
             let (first, index) = (self.positions[run.ops.start] as usize, self.part_index(shard, loan_part));
             let Some(part) = self.parts[index].as_deref_mut() else { unreachable!("the run's parts are back") };
-            if part.replies.len() > KEPT_BYTES && part.ends.len() == run.ops.len() && output.is_empty() {
+            if part.replies.len() >= BULKY_BYTES && part.ends.len() == run.ops.len() && output.is_empty() {
                 return std::mem::swap(output, &mut part.replies);
             }
             return output.extend_from_slice(part.replies(first..first + run.ops.len()));
@@ -169,8 +169,15 @@ impl Core {
         if let Some(ticket) = batch.ticket.filter(|_| !self.connections.get(slot).held.is_empty()) {
             self.release_held(slot, (ticket, if run.stalls { run.ops.end - 1 } else { run.ops.start } as u32));
         }
-        self.write(slot, |output| batch.weave(run, output));
-        self.connections.get(slot).delivered_runs = run.sequence.wrapping_add(1);
+        let mut written = 0;
+        self.write(slot, |output| {
+            let before = output.len();
+            batch.weave(run, output);
+            written = output.len() - before;
+        });
+        let connection = self.connections.get(slot);
+        (connection.delivered_runs, connection.had_bulky_replies) =
+            (run.sequence.wrapping_add(1), written >= BULKY_BYTES);
         if run.stalls {
             self.end_stall(batch, run);
         }

@@ -1,6 +1,7 @@
 //! Parses the ready connections into one batch.
 
 use super::batch::{Batch, Run};
+use super::buffers::BULKY_BYTES;
 use super::connection::State;
 use super::route::{Lists, Router, Step};
 use super::{Core, Event};
@@ -12,8 +13,6 @@ use crate::store::ShardSet;
 /// A batch of this many ops takes about 100 µs to run, and its buffers stay in the cache.
 const BATCH_OPS: usize = 1024;
 const BATCH_BYTES: usize = 128 * 1024;
-/// Requests of this size change hands with their buffer rather than by copy.
-const ADOPT_BYTES: usize = 32 * 1024;
 
 impl Core {
     pub(super) fn can_plan(&self) -> bool {
@@ -33,7 +32,14 @@ impl Core {
         }
         for _ in 0..self.connections.ready.len() {
             let Some(slot) = self.connections.ready.pop_front() else { break };
-            let sealed = self.plan_connection(slot, &mut batch, gates);
+            let connection = self.connections.get(slot);
+            let bulky =
+                connection.had_bulky_replies || connection.parser.is_midway() && connection.backlog() >= BULKY_BYTES;
+            if bulky && !batch.runs.is_empty() {
+                self.connections.ready.push_front(slot);
+                break;
+            }
+            let sealed = self.plan_connection(slot, &mut batch, gates) || bulky && !batch.runs.is_empty();
             self.review(slot);
             if sealed
                 || batch.requests.ops.len().max(batch.requests.callers.len()) >= BATCH_OPS
@@ -105,7 +111,7 @@ impl Core {
             }
         };
         let outcome = router.end(&connection.client);
-        if copied == 0 && requests.bytes.is_empty() && connection.consumed >= ADOPT_BYTES.max(connection.backlog()) {
+        if copied == 0 && requests.bytes.is_empty() && connection.consumed >= BULKY_BYTES.max(connection.backlog()) {
             std::mem::swap(&mut requests.bytes, &mut connection.input);
             connection.input.extend_from_slice(&requests.bytes[std::mem::take(&mut connection.consumed)..]);
         } else if requests.ops.len() > first_op {

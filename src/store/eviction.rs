@@ -123,6 +123,13 @@ fn score(db: &Db, handle: Handle, policy: EvictionPolicy, clock: &AccessClock, n
     })
 }
 
+impl Candidates {
+    /// The key is gone, and the next key in its slot must not inherit its place here.
+    pub(super) fn forget(&mut self, victim: Candidate) {
+        self.0.retain(|other| (other.db, other.handle) != (victim.db, victim.handle));
+    }
+}
+
 impl Shard {
     pub fn has_evictable(&self, policy: EvictionPolicy) -> bool {
         self.dbs.iter().any(|db| evictable(db, policy) > 0)

@@ -30,6 +30,7 @@ impl Keyspace {
         let (shard, scope) = (self.shards[id].as_deref_mut()?, &mut self.scope);
         let victim = shard.best_victim(&scope.config, &scope.access, scope.now_ms)?;
         if victim.score >= min_score {
+            shard.candidates.forget(victim);
             let db = &mut shard.dbs[victim.db];
             let hash = hash_key(db.entry(victim.handle).key(), self.placement.seed);
             let selected = std::mem::replace(&mut scope.db, victim.db);

@@ -50,15 +50,21 @@ pub fn peak() -> usize {
     used().max(PEAK.load(Relaxed) as usize)
 }
 
-/// The process's resident bytes as the kernel counts them, or 0 without procfs.
-pub fn resident() -> usize {
+/// A field of /proc/self/statm in bytes, or 0 without procfs.
+fn statm(field: usize) -> usize {
     let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
-    statm.split(' ').nth(1).and_then(|pages| pages.parse::<usize>().ok()).unwrap_or(0) * pool::system_page_bytes()
+    statm.split(' ').nth(field).and_then(|pages| pages.parse::<usize>().ok()).unwrap_or(0) * pool::system_page_bytes()
 }
 
-/// Counts what is resident but not on the heap (code, stacks, rings) as used. Called once, after start-up.
+/// The process's resident bytes as the kernel counts them.
+pub fn resident() -> usize {
+    statm(1)
+}
+
+/// Counts what is resident but not on the heap (code, rings) as used. Called once, after start-up.
 pub fn count_baseline() {
-    count(resident().saturating_sub(used()) as isize);
+    const RESIDENT_FROM_FILES: usize = 2;
+    count(statm(RESIDENT_FROM_FILES) as isize);
     report();
     BASELINE.store(USED.load(Relaxed), Relaxed);
 }

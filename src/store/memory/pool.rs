@@ -1,7 +1,8 @@
 //! Fixed-size blocks carved from huge pages, for the memory that lookups touch at random.
 //!
 //! A freed block stays *warm* (resident, reused first) until the janitor makes it *cold* (given back to
-//! the system). A chunk whose blocks are all cold is unmapped. The lock is taken once per block, which is
+//! the system). A chunk whose blocks are all cold is unmapped. A chunk becomes a huge page only once all
+//! its blocks are taken, so that none of it is resident before it is needed. The lock is taken once per block, which is
 //! about once per thousand keys.
 
 use super::janitor;
@@ -28,12 +29,14 @@ struct State {
     warm: Vec<usize>,
     /// For each chunk's address, a bit for each cold or never used block.
     cold: BTreeMap<usize, u128>,
+    /// Chunks whose last cold block has been taken since the janitor looked.
+    filled: Vec<usize>,
 }
 
 impl Pool {
     const fn new(block_bytes: usize) -> Self {
         assert!(CHUNK_BYTES / block_bytes < 128 && block_bytes.is_multiple_of(64));
-        Self { block_bytes, state: Mutex::new(State { warm: Vec::new(), cold: BTreeMap::new() }) }
+        Self { block_bytes, state: Mutex::new(State { warm: Vec::new(), cold: BTreeMap::new(), filled: Vec::new() }) }
     }
 
     fn all_blocks(&self) -> u128 {
@@ -48,6 +51,9 @@ impl Pool {
             let rest = blocks & (blocks - 1);
             if rest != 0 {
                 state.cold.insert(chunk, rest);
+            } else {
+                state.filled.push(chunk);
+                janitor::request_trim();
             }
             chunk + blocks.trailing_zeros() as usize * self.block_bytes
         });
@@ -64,13 +70,14 @@ impl Pool {
         }
     }
 
-    /// Gives all but a few warm blocks back to the system.
+    /// Makes full chunks huge pages, and gives all but a few warm blocks back to the system.
     pub(super) fn trim(&self) {
-        let mut spare = {
+        let (filled, mut spare) = {
             let mut state = self.state.lock();
             let kept = state.warm.len().min(WARM_BLOCKS_KEPT);
-            state.warm.split_off(kept)
+            (std::mem::take(&mut state.filled), state.warm.split_off(kept))
         };
+        filled.into_iter().for_each(make_huge);
         spare.sort_unstable();
         for blocks in spare.chunk_by(|a, b| a / CHUNK_BYTES == b / CHUNK_BYTES) {
             let chunk = blocks[0] / CHUNK_BYTES * CHUNK_BYTES;
@@ -110,6 +117,15 @@ pub fn system_page_bytes() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
+fn make_huge(chunk: usize) {
+    /// Since Linux 6.1. Before that the kernel gets round to it in its own time.
+    const MADV_COLLAPSE: i32 = 25;
+    for advice in [libc::MADV_HUGEPAGE, MADV_COLLAPSE] {
+        // SAFETY: neither advice changes what the memory holds.
+        unsafe { libc::madvise(chunk as *mut _, CHUNK_BYTES, advice) };
+    }
+}
+
 /// Maps a chunk aligned to its size, by mapping twice as much and cutting both ends.
 fn map_chunk() -> usize {
     let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
@@ -118,12 +134,12 @@ fn map_chunk() -> usize {
         let mapping = libc::mmap(std::ptr::null_mut(), 2 * CHUNK_BYTES, access, flags, -1, 0);
         assert!(mapping != libc::MAP_FAILED, "out of memory: {}", std::io::Error::last_os_error());
         let start = mapping.expose_provenance();
-        let chunk = start.next_multiple_of(CHUNK_BYTES);
-        if chunk > start {
-            libc::munmap(mapping, chunk - start);
+        // The upper part usually adjoins the previous chunk, and the kernel then keeps one record for both.
+        let chunk = (start / CHUNK_BYTES + 1) * CHUNK_BYTES;
+        libc::munmap(mapping, chunk - start);
+        if chunk < start + CHUNK_BYTES {
+            libc::munmap((chunk + CHUNK_BYTES) as *mut _, start + CHUNK_BYTES - chunk);
         }
-        libc::munmap((chunk + CHUNK_BYTES) as *mut _, start + CHUNK_BYTES - chunk);
-        libc::madvise(chunk as *mut _, CHUNK_BYTES, libc::MADV_HUGEPAGE);
         chunk
     }
 }
