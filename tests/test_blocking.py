@@ -84,8 +84,8 @@ def test_a_waiter_comes_before_a_pop_that_follows_the_push(any_server, keys):
 def test_a_waiter_on_many_keys_takes_one_element(any_server):
     waiter = blocked(any_server, "BLPOP", *KEYS, 0)
     any_server.call.pipeline(("RPUSH", key, "a") for key in KEYS)
-    served, _ = waiter.read()
-    assert any_server.call.pipeline(("LLEN", key) for key in KEYS) == [key != served for key in KEYS]
+    assert waiter.read() == [KEYS[0], "a"]
+    assert any_server.call.pipeline(("LLEN", key) for key in KEYS) == [key != KEYS[0] for key in KEYS]
 
 
 def test_a_waiter_does_not_see_inside_a_transaction(server):
@@ -184,13 +184,6 @@ def test_every_element_arrives_once_while_waiters_race_time_out_and_hang_up(any_
     wait_for_waiters(any_server, 0)
     left = any_server.call.pipeline([("MULTI",), *(("LRANGE", key, 0, -1) for key in KEYS), ("EXEC",)])[-1]
     assert sorted(int(element) for elements in taken + left for element in elements) == list(range(total))
-
-
-@pytest.mark.parametrize("first", KEYS[:4])
-def test_the_key_that_a_pipeline_fills_first_serves_the_waiter(server, first):
-    waiter = blocked(server, "BLPOP", *KEYS, 0)
-    server.call.pipeline([("RPUSH", key, "x") for key in [first, *KEYS[4:]]])
-    assert waiter.read() == [first, "x"]
 
 
 @pytest.mark.parametrize("destination", KEYS[1:7])

@@ -56,7 +56,11 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     std::env::set_current_dir(&config.dir)
         .map_err(|error| format!("cannot enter {}: {error}", config.dir.display()))?;
     logging::init(&config)?;
-    std::panic::set_hook(Box::new(|panic| logging::fatal(&format!("stopping because of a bug: {panic}"))));
+    std::panic::set_hook(Box::new(|panic| {
+        logging::fatal(&format!("stopping because of a bug: {panic}"));
+        // Without one of its threads the server would hang on some requests and serve others.
+        std::process::abort();
+    }));
     notes.iter().for_each(|note| log::info!("{note}"));
     let mut process = Process::start(&config)?;
     let shards = cores::shard_count(config.shards);
