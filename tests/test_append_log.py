@@ -46,6 +46,27 @@ def test_under_always_replies_wait_for_one_shared_fsync(launch, tmp_path):
     assert disk.syncs - before < 10
 
 
+def test_under_always_a_write_during_the_switch_of_logs_waits_for_its_fsync(launch, tmp_path):
+    disk = FaultyDisk(tmp_path)
+    server = launch(*LOG, "--appendfsync", "always", env=disk.env)
+    writer, old_log = server.client(), last_log(server.directory)
+
+    def run_to_next_sync(start):
+        before = disk.syncs
+        start()
+        wait_until(lambda: disk.syncs > before, "the next fsync")
+
+    with disk.stalled():
+        run_to_next_sync(lambda: server.call("BGREWRITEAOF"))
+        while last_log(server.directory) == old_log:
+            run_to_next_sync(disk.let_one_pass)
+        writer.send("SET", "k", 1)
+        assert select.select([writer.socket], [], [], 0.3)[0] == []
+        run_to_next_sync(disk.let_one_pass)
+        assert select.select([writer.socket], [], [], 0.3)[0] == []
+    assert writer.read() == "OK"
+
+
 def test_under_everysec_replies_do_not_wait_for_the_fsync(launch, tmp_path):
     disk = FaultyDisk(tmp_path)
     server = launch(*LOG, env=disk.env)

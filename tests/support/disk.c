@@ -21,7 +21,11 @@ static int is_on(const char *name) {
 static int fails(void) {
     int tally = open_switch("syncs", O_WRONLY | O_APPEND);
     if (write(tally, ".", 1) < 0 || close(tally) < 0) abort();
-    while (is_on("stalled")) usleep(1000);
+    for (; is_on("stalled"); usleep(1000)) {
+        char path[4096];
+        snprintf(path, sizeof path, "%s/pass", getenv("FAULTY_DISK"));
+        if (unlink(path) == 0) break;
+    }
     if (!is_on("failing")) return 0;
     errno = EIO;
     return 1;

@@ -29,6 +29,10 @@ class FaultyDisk:
     def stalled(self) -> contextlib.AbstractContextManager[None]:
         return self._switch("stalled")
 
+    def let_one_pass(self) -> None:
+        """Ends the stall for a single sync."""
+        (self.directory / "pass").touch()
+
     def failing(self) -> contextlib.AbstractContextManager[None]:
         return self._switch("failing")
 

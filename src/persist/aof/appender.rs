@@ -50,6 +50,8 @@ struct Inbox {
     next_ticket: u64,
     /// The thread has taken bytes whose replies it has not released.
     busy: bool,
+    /// The length of `Files::backlog`, for cores, which must not wait for its lock.
+    backlog_bytes: usize,
     failed: bool,
     attached: bool,
 }
@@ -112,7 +114,8 @@ impl Appender {
     }
 
     pub fn waiting_bytes(&self) -> usize {
-        self.inbox.lock().bytes.len()
+        let inbox = self.inbox.lock();
+        inbox.bytes.len() + inbox.backlog_bytes
     }
 
     /// Has `next` receive the effects after this task, which holds every shard, and tells the receiver once it does.
@@ -166,10 +169,10 @@ impl Appender {
 
     /// Changes the files with everything written that can be, and follows up on the change.
     pub(super) fn change_files<R>(&self, change: impl FnOnce(&mut Files) -> R) -> R {
-        let mut files = self.files.lock();
-        self.flush(&mut files, self.shared.config().appendfsync);
+        let (mut files, policy) = (self.files.lock(), self.shared.config().appendfsync);
+        self.flush(&mut files, policy);
         let result = change(&mut files);
-        self.flush(&mut files, FsyncPolicy::Never);
+        self.flush(&mut files, policy);
         let inbox = self.inbox.lock();
         self.has_file.store(files.current.is_some(), SeqCst);
         self.live.store(inbox.attached && files.current.is_some(), SeqCst);
@@ -187,9 +190,6 @@ impl Appender {
             drop(inbox);
             let policy = self.shared.config().appendfsync;
             self.flush(&mut self.files.lock(), policy);
-            if policy == FsyncPolicy::EverySecond {
-                let _ = self.unsynced.try_send(());
-            }
         }
     }
 
@@ -204,13 +204,16 @@ impl Appender {
         if let (Some(cut), Some(Ok(next))) = (inbox.cut.take(), &mut files.next) {
             next.position = cut;
         }
-        inbox.busy = true;
+        (inbox.busy, inbox.backlog_bytes) = (true, files.backlog.len());
         let (mut next_ticket, was_failed) = (inbox.next_ticket, inbox.failed);
         drop(inbox);
 
         self.size.fetch_add(files.write_backlog(), SeqCst);
         if let (FsyncPolicy::Always, Some(current), None) = (policy, &files.current, files.error()) {
             files.sync_error = current.file.sync().err();
+        }
+        if policy == FsyncPolicy::EverySecond {
+            let _ = self.unsynced.try_send(());
         }
         let failed = files.error().is_some();
         self.needs_rewrite.store(files.sync_error.is_some(), SeqCst);
@@ -221,7 +224,7 @@ impl Appender {
         }
 
         let mut inbox = self.inbox.lock();
-        (inbox.busy, inbox.failed) = (false, failed);
+        (inbox.busy, inbox.failed, inbox.backlog_bytes) = (false, failed, files.backlog.len());
         if inbox.bytes.is_empty() || failed {
             next_ticket = inbox.next_ticket;
         }
