@@ -7,6 +7,7 @@ import pytest
 
 from support import encode, redis, valkey, wait_until
 from support.compare import dataset
+from support.disk import files, full_disk, settled
 from support.replication import (
     FOREIGN_FLAGS,
     ScriptedPrimary,
@@ -19,8 +20,11 @@ from support.replication import (
     syncs,
     wait_for_link,
 )
+from support.samples import rdb, string
 
 EMPTY_SNAPSHOT = b"$18\r\nREDIS0010\xff" + bytes(8)
+MASTERDOWN = "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'."
+KEEPS_FILES = ("--appendonly", "yes", "--save", "3600 1")
 
 
 @pytest.fixture
@@ -203,7 +207,7 @@ def test_a_full_sync_that_breaks_off_leaves_no_half(launch, scripted, header, mo
         wait_until(lambda: int(status(replica).get("master_sync_read_bytes", 0)) == 1_500_000, "the first part")
         assert replica.call("KEYS", "*") == (left or "LOADING Redis is loading the dataset in memory")
     wait_for_error(replica, "broken off")
-    assert replica.call("KEYS", "*") == left
+    assert replica.call("KEYS", "*") == (left or MASTERDOWN)
     with scripted.link() as link:
         assert scripted.asked == ["?", "-1"]
         link.write(header + snapshot + mark + encode("DEL", "k0"))
@@ -290,3 +294,92 @@ def test_a_transaction_that_is_cut_off_is_asked_for_again(launch, scripted):
         for byte in transaction:
             link.write(bytes([byte]))
         wait_until(lambda: replica.call("GET", "k") == "3", "the transaction")
+
+
+def offer_snapshot(replica, scripted, records, error):
+    replica.call.pipeline([("SET", "own", 1), ("SAVE",), ("REPLICAOF", "127.0.0.1", scripted.port)])
+    with scripted.link() as link:
+        link.write(b"$%d\r\n%s" % (len(rdb(records)), rdb(records)))
+        wait_for_error(replica, error)
+
+
+@pytest.mark.parametrize(
+    ("records", "error"),
+    [
+        (b"\xfe\x14\0" + string(b"k") + string(b"v"), "database 20"),
+        (b"\xfa" + string(b"repl-stream-db") + string(b"20"), "database 20"),
+        (b"\xf5" + string(b"#!lua name=broken\n("), "function library"),
+    ],
+    ids=["key", "stream", "library"],
+)
+def test_a_snapshot_that_is_refused_leaves_the_data(launch, scripted, records, error):
+    offer_snapshot(replica := launch(), scripted, records, error)
+    assert replica.call("KEYS", "*") == ["own"]
+
+
+@pytest.mark.parametrize("then", ["stopped", "promoted"])
+def test_a_load_that_fails_leaves_the_files(launch, scripted, then):
+    replica = launch(*KEEPS_FILES)
+    offer_snapshot(replica, scripted, (b"\0" + string(b"k") + string(b"v")) * 2, "twice")
+    assert replica.call("GET", "own") == MASTERDOWN
+    if then == "promoted":
+        assert replica.call.pipeline([("REPLICAOF", "NO", "ONE"), ("SET", "new", 1)]) == ["OK"] * 2
+    assert replica.stop() == 0
+    for log in ("yes", "no"):
+        replica.restart("--appendonly", log)
+        assert replica.call("KEYS", "*") == ["new" if then == "promoted" else "own"]
+
+
+def test_a_transaction_that_fails_halfway_reaches_no_file(launch, scripted):
+    replica = launch(*KEEPS_FILES)
+    replica.call("REPLICAOF", "127.0.0.1", scripted.port)
+    with scripted.link() as link:
+        link.write(EMPTY_SNAPSHOT)
+        wait_for_link(replica)
+        settled(replica.call)
+        stream = [("SET", "before", 1), ("MULTI",), ("SET", "k", 1), ("LPUSH", "k", 1), ("EXEC",)]
+        link.write(b"".join(encode(*command) for command in stream))
+        wait_for_error(replica, "WRONGTYPE")
+    assert replica.stop() == 0
+    assert "dump.rdb" not in files(replica.directory)
+    replica.restart()
+    assert replica.call("KEYS", "*") == ["before"]
+
+
+def test_a_replica_whose_log_fails_holds_the_stream_back(launch):
+    primary, replica = launch(), launch("--appendonly", "yes")
+    follow(replica, primary)
+    settled(replica.call)
+    with full_disk(replica, 100_000):
+        primary.call("SET", "big", "x" * 200_000)
+        wait_until(lambda: replica.call.info("persistence")["aof_last_write_status"] == "err", "the fault to show")
+        assert int(replica.call.info("persistence")["aof_buffer_length"]) > 200_000
+        assert primary.call.pipeline([("SET", "later", 1), ("WAIT", 1, 300)]) == ["OK", 0]
+        assert replica.call("GET", "later") is None
+    assert_same_data(replica, primary)
+
+
+def test_a_promoted_replica_without_a_log_refuses_writes(launch):
+    primary, replica = launch(), launch("--appendonly", "yes")
+    primary.call("SET", "big", os.urandom(200_000))
+    with full_disk(replica, 100_000):
+        follow(replica, primary)
+        wait_until(lambda: replica.call.info("persistence")["aof_last_bgrewrite_status"] == "err", "the rewrite")
+        assert replica.call("REPLICAOF", "NO", "ONE") == "OK"
+        assert replica.call("SET", "k", 1).startswith("MISCONF ")
+    wait_until(lambda: replica.call("SET", "k", 1) == "OK", "writes to be accepted")
+    replica.restart()
+    assert replica.call("DBSIZE") == 2
+
+
+@pytest.mark.parametrize(("call", "expected"), [("'SET', 'x', 1", (1, 0)), ("'GET', 'x'", (0, 1))])
+def test_writes_in_the_promoting_transaction_reach_a_sibling(launch, call, expected):
+    primary, promoted, sibling = launch(), launch(), launch()
+    follow(promoted, primary)
+    follow(sibling, primary)
+    primary.kill()
+    promotion = [("REPLICAOF", "NO", "ONE"), ("CONFIG", "SET", "maxmemory", 0), ("EVAL", f"redis.call({call})", 0)]
+    assert promoted.call.pipeline([("MULTI",), *promotion, ("EXEC",)])[-1] == ["OK", "OK", None]
+    follow(sibling, promoted)
+    assert_same_data(sibling, promoted)
+    assert syncs(promoted) == expected

@@ -111,6 +111,36 @@ def test_flushall_does_not_leave_the_old_snapshot_to_come_back(launch):
     assert server.call("GET", "new") == "1"
 
 
+@pytest.mark.parametrize(
+    "commands",
+    [
+        [("MULTI",), ("FLUSHALL",), ("SET", "new", 1), ("EXEC",)],
+        [("EVAL", "redis.call('FLUSHALL') redis.call('SET', 'new', 1)", 0)],
+    ],
+    ids=["transaction", "script"],
+)
+def test_flushall_does_not_save_half_of_a_transaction(launch, commands):
+    server = launch(*RULE)
+    server.call.pipeline([("SET", "old", 1), ("SAVE",), *commands])
+    wait_until(lambda: b"old" not in (server.directory / "dump.rdb").read_bytes(), "another snapshot")
+    server.restart()
+    assert server.call("KEYS", "*") == ["new"]
+
+
+def test_flushall_empties_the_file_that_was_named_then(launch, tmp_path):
+    disk = FaultyDisk(tmp_path)
+    server = launch(*RULE, "--enable-protected-configs", "yes", env=disk.env)
+    server.call.pipeline([("SET", "old", 1), ("SAVE",)])
+    (server.directory / "other.rdb").write_bytes(b"kept")
+    with disk.stalled():
+        before = disk.syncs
+        server.call("BGSAVE")
+        wait_until(lambda: disk.syncs > before, "the save to stall")
+        assert server.call.pipeline([("FLUSHALL",), ("CONFIG", "SET", "dbfilename", "other.rdb")]) == ["OK"] * 2
+    wait_until(lambda: b"old" not in (server.directory / "dump.rdb").read_bytes(), "an empty snapshot")
+    assert (server.directory / "other.rdb").read_bytes() == b"kept"
+
+
 @pytest.mark.parametrize("log", ["no", "yes"])
 def test_time_runs_while_the_server_is_down(launch, log):
     server = launch("--appendonly", log)

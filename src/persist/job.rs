@@ -7,8 +7,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
 use super::files::Replacement;
+use super::is_whole;
 use super::snapshot::{Cut, Snapshots, cancelled};
-use crate::commands::{Ctx, Gates};
+use crate::commands::Ctx;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
@@ -50,8 +51,8 @@ impl Job {
         let (turn, shared, loaded) = (self.snapshots.turn(), &self.snapshots.shared, self.kind == Kind::FirstRewrite);
         self.check()?;
         shared.run(shared.placement.all(), move |ctx| {
-            if ctx.gates.contains(Gates::LOADING) && !loaded {
-                return Err(io::Error::other("the data is only partly loaded"));
+            if !is_whole(ctx.shared) && !loaded {
+                return Err(io::Error::other("the data is not whole"));
             }
             let result = at_cut(ctx);
             Ok((turn.cut(ctx), result))

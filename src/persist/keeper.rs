@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
-use super::files::Replacement;
+use super::files::{Claim, Replacement};
 use super::job::{Job, Kind};
 use super::shutdown::Shutdown;
 use super::snapshot::Cut;
-use super::{Persistence, changes};
+use super::{Persistence, changes, is_whole};
 use crate::commands::Gates;
 use crate::config::Config;
 use crate::rdb::{Head, Writer};
@@ -27,8 +27,9 @@ const MAX_RETRY_PAUSE: Duration = Duration::from_secs(16);
 pub(super) struct Agenda {
     pub(super) save: Option<SaveOrder>,
     pub(super) rewrite: bool,
-    /// What FLUSHALL has left for the snapshot to hold, with the count of changes then.
-    pub(super) flushed: Option<(Head, u64)>,
+    pub(super) flushed: Option<Flush>,
+    /// Any `save` rule counts as met until the next cut.
+    pub(super) save_at_once: bool,
     pub(super) shutdown: Option<Shutdown>,
     pub(super) running: Option<Arc<Job>>,
     pub(super) saves: History,
@@ -36,6 +37,13 @@ pub(super) struct Agenda {
     /// When the last good snapshot was finished, and the count of changes at its cut.
     pub(super) last_save_ms: i64,
     pub(super) saved_changes: u64,
+}
+
+/// What FLUSHALL has left for the snapshot to hold, with the file and the count of changes then.
+pub(super) struct Flush {
+    pub(super) claim: Arc<Claim>,
+    pub(super) head: Head,
+    pub(super) changes: u64,
 }
 
 #[derive(Default)]
@@ -94,10 +102,11 @@ impl Persistence {
         let mut agenda = self.agenda.lock();
         loop {
             let config = self.shared.config();
+            self.guard_writes(&agenda, &config);
             // A save that is waiting may have been cut before the flush.
             let may_empty = agenda.save.is_none() || agenda.shutdown.is_some();
-            if let Some((head, changes)) = agenda.flushed.take_if(|_| may_empty) {
-                self.empty_snapshot(&mut agenda, &head, changes);
+            if let Some(flush) = agenda.flushed.take_if(|_| may_empty) {
+                self.empty_snapshot(&mut agenda, flush);
             } else if agenda.shutdown.is_some() {
                 MutexGuard::unlocked(&mut agenda, || self.shut_down());
             } else if let Some(order) =
@@ -116,19 +125,18 @@ impl Persistence {
         }
     }
 
-    fn is_loading(&self) -> bool {
-        self.shared.gates.get().contains(Gates::LOADING)
-    }
-
     fn is_save_due(&self, agenda: &Agenda, config: &Config) -> bool {
         // A clock that was set back must not put saves off.
         let seconds = (self.shared.clock.unix_ms() - agenda.last_save_ms).unsigned_abs() / 1000;
         let unsaved = changes(&self.shared).saturating_sub(agenda.saved_changes);
         // Writes may be refused until a save succeeds, so a failed one does not wait for a rule.
-        let urgent = agenda.saves.failures > 0;
+        let urgent = agenda.saves.failures > 0 || agenda.save_at_once;
         let due = config.save.iter().any(|rule| urgent || seconds >= rule.seconds && unsaved >= rule.changes);
         // A rewrite that is asked for goes first, or a short rule and a long save would starve it.
-        due && agenda.saves.may_retry() && !self.is_loading() && !agenda.rewrite && !self.is_rewrite_due(agenda, config)
+        due && agenda.saves.may_retry()
+            && is_whole(&self.shared)
+            && !agenda.rewrite
+            && !self.is_rewrite_due(agenda, config)
     }
 
     fn is_rewrite_due(&self, agenda: &Agenda, config: &Config) -> bool {
@@ -137,7 +145,7 @@ impl Persistence {
         let grown = size > config.auto_aof_rewrite_min_size
             && (1..=growth_percent).contains(&config.auto_aof_rewrite_percentage);
         let needed = !self.appender.is_live() || self.appender.needs_rewrite();
-        config.appendonly && (needed || grown) && agenda.rewrites.may_retry() && !self.is_loading()
+        config.appendonly && (needed || grown) && agenda.rewrites.may_retry() && is_whole(&self.shared)
     }
 
     /// Runs `work` as the current job, with the agenda unlocked, and reports its outcome to the server's log.
@@ -163,6 +171,7 @@ impl Persistence {
     }
 
     fn run_save(&self, agenda: &mut MutexGuard<'_, Agenda>, SaveOrder { cut, waiter }: SaveOrder) {
+        agenda.save_at_once &= cut.is_some();
         let (job, outcome) = self.run_job(agenda, Kind::Save, |job| self.save(job, cut));
         if let Ok(saved_changes) = outcome {
             (agenda.last_save_ms, agenda.saved_changes) = (self.shared.clock.unix_ms(), saved_changes);
@@ -181,14 +190,13 @@ impl Persistence {
     }
 
     /// Writes a snapshot without keys, unless a later one exists. It is too brief to count as a save under way.
-    fn empty_snapshot(&self, agenda: &mut MutexGuard<'_, Agenda>, head: &Head, changes: u64) {
+    fn empty_snapshot(&self, agenda: &mut MutexGuard<'_, Agenda>, Flush { claim, head, changes }: Flush) {
         if changes < agenda.saved_changes {
             return;
         }
         let outcome = MutexGuard::unlocked(agenda, || {
-            let config = self.shared.config();
-            let mut file = Replacement::create(self.claims.snapshot(&config)?.path())?;
-            Writer::begin(&mut file, config.rdbchecksum, head)?.finish()?;
+            let mut file = Replacement::create(claim.path())?;
+            Writer::begin(&mut file, self.shared.config().rdbchecksum, &head)?.finish()?;
             file.sync().and_then(|()| file.rename()).and_then(|()| file.sync_name())
         });
         match outcome {
@@ -216,15 +224,20 @@ impl Persistence {
         self.appender.rewrite(job)
     }
 
-    /// Refuses writes while snapshots are relied on and fail.
+    /// Refuses writes while snapshots are relied on and fail, be it as the base that a new log needs.
     pub(super) fn guard_writes(&self, agenda: &Agenda, config: &Config) {
         if agenda.saves.failures > 0 && config.stop_writes_on_bgsave_error && !config.save.is_empty() {
             self.shared.refuse_with(Gates::SNAPSHOT_FAILED, SNAPSHOTS_FAIL);
+        } else if agenda.rewrites.failures > 0 && config.appendonly && !self.appender.is_live() {
+            self.shared.refuse_with(Gates::SNAPSHOT_FAILED, NO_LOG);
         } else {
             self.shared.set_gates(Gates::SNAPSHOT_FAILED, false);
         }
     }
 }
+
+const NO_LOG: Error =
+    Error::fixed("MISCONF Errors writing to the AOF file: the rewrite that starts it has failed. See the server's log");
 
 const SNAPSHOTS_FAIL: Error = Error::fixed(
     "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to disk. Commands that \

@@ -38,19 +38,35 @@ pub struct Loaded {
 /// `Gates::LOADING` must be set. After an error part of the stream is loaded. Not for cores.
 pub fn load_rdb(shared: &Shared, source: &mut Source<impl Read>, overdue: Overdue) -> Result<Loaded, ReadError> {
     let mut dealer = Dealer::new(shared);
-    let loaded = read_records(&mut dealer, source, overdue);
+    let add_library = |library| install(vec![library], Policy::Append);
+    let loaded = read_records(shared, source, overdue, add_library, |head, key, value| dealer.deal(head, key, value));
     let stored = dealer.finish();
     loaded.and_then(|loaded| stored.map(|()| loaded))
 }
 
-fn read_records(dealer: &mut Dealer, source: &mut Source<impl Read>, overdue: Overdue) -> Result<Loaded, ReadError> {
-    let shared = dealer.shared;
+/// Reads the stream as `load_rdb` does, and changes nothing. What shows only when a value is decoded, or a name comes
+/// twice, is not found.
+pub fn check_rdb(shared: &Shared, source: &mut Source<impl Read>) -> Result<Loaded, ReadError> {
+    read_records(shared, source, Overdue::Keep, |_| Ok(()), |_, _, _| Ok(()))
+}
+
+fn read_records(
+    shared: &Shared,
+    source: &mut Source<impl Read>,
+    overdue: Overdue,
+    add_library: impl Fn(Library) -> crate::resp::Result,
+    mut add_key: impl FnMut(KeyRecord, &[u8], &[u8]) -> Result<(), ReadError>,
+) -> Result<Loaded, ReadError> {
     let (databases, now_ms) = (shared.config().databases, shared.clock.unix_ms());
     let (mut reader, mut loaded) = (Reader::open(source)?, Loaded::default());
     while let Some(record) = reader.next_record()? {
         match record {
             Record::Aux { name, value } => loaded.aux.push((name, value)),
-            Record::Library { offset, code } => load_library(shared, &code).map_err(|fault| fault.at(offset))?,
+            Record::Library { offset, code } => {
+                Library::compile(shared, &code, false).and_then(&add_library).map_err(|error| {
+                    Fault::refused(format_args!("a function library: {}", error.text().escape_ascii())).at(offset)
+                })?;
+            }
             Record::Key { head: KeyRecord { database, offset, .. }, key, .. } if database >= databases => {
                 let reason = format_args!("it is in database {database}, and `databases` is {databases}");
                 return Err(Fault::refused(reason).at(offset).in_key(key));
@@ -60,16 +76,11 @@ fn read_records(dealer: &mut Dealer, source: &mut Source<impl Read>, overdue: Ov
             }
             Record::Key { head, key, value } => {
                 loaded.keys += 1;
-                dealer.deal(head, key, value)?;
+                add_key(head, key, value)?;
             }
         }
     }
     Ok(loaded)
-}
-
-fn load_library(shared: &Shared, code: &[u8]) -> Result<(), Fault> {
-    let outcome = Library::compile(shared, code, false).and_then(|library| install(vec![library], Policy::Append));
-    outcome.map_err(|error| Fault::refused(format_args!("a function library: {}", error.text().escape_ascii())))
 }
 
 /// Keys of one shard, with their values still encoded.

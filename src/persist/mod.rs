@@ -31,18 +31,18 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use crate::commands::runtime::spawn_thread;
-use crate::commands::{Ctx, Gates, Service, Shared};
+use crate::commands::{Ctx, Gates, Place, Service, Shared};
 use crate::config::Config;
 use crate::rdb::{Fault, Source};
 use aof::Appender;
 use claims::Claims;
 use files::about;
 use job::Kind;
-use keeper::Agenda;
+use keeper::{Agenda, Flush};
 use snapshot::Snapshots;
 
 pub use commands::COMMANDS;
-pub use load::{Loaded, Overdue, load_rdb};
+pub use load::{Loaded, Overdue, check_rdb, load_rdb};
 pub use progress::Progress;
 
 pub struct Persistence {
@@ -59,8 +59,13 @@ pub struct Persistence {
 }
 
 /// The changes to the data since the process started.
-fn changes(shared: &Shared) -> u64 {
+pub fn changes(shared: &Shared) -> u64 {
     shared.stats.iter().map(|core| core.keys.changes.get()).sum()
+}
+
+/// Whether the data may replace the files.
+fn is_whole(shared: &Shared) -> bool {
+    !shared.gates.get().intersects(Gates::LOADING | Gates::NOT_WHOLE)
 }
 
 impl Persistence {
@@ -142,7 +147,7 @@ impl Persistence {
     }
 
     /// Ends the log as it is, after this batch, which holds every shard. Call it before replacing the data behind the
-    /// journal's back: with `appendonly` on, a new log is written as soon as `Gates::LOADING` is clear.
+    /// journal's back: with `appendonly` on, a new log is written as soon as the data is whole.
     pub fn restart_log(&self, ctx: &Ctx<'_>) {
         self.agenda.lock().running(Kind::Rewrite).inspect(|job| job.cancel());
         self.appender.detach(ctx, || ());
@@ -173,7 +178,7 @@ impl Service for Persistence {
         self.claims.release_beyond(ctx.config());
         let mut agenda = self.agenda.lock();
         if old.appendonly != ctx.config().appendonly {
-            agenda.rewrite = ctx.config().appendonly;
+            (agenda.rewrite, agenda.rewrites.failures) = (ctx.config().appendonly, 0);
         }
         self.guard_writes(&agenda, ctx.config());
         self.agenda_changed.notify_one();
@@ -186,9 +191,18 @@ impl Service for Persistence {
 
     /// As in Redis, FLUSHALL reaches the snapshot without waiting for a rule.
     fn all_flushed(&self, ctx: &mut Ctx<'_>) {
-        if !ctx.config().save.is_empty() && !ctx.gates.contains(Gates::LOADING) {
-            self.agenda.lock().flushed = Some((snapshot::head(ctx), changes(ctx.shared)));
-            self.agenda_changed.notify_one();
+        if ctx.config().save.is_empty() || !is_whole(ctx.shared) {
+            return;
         }
+        // Anywhere else it may be one step of a transaction, whose state is not to be saved.
+        let claim = (ctx.place == Place::Top).then(|| self.claims.snapshot(ctx.config()));
+        let mut agenda = self.agenda.lock();
+        match claim {
+            Some(Ok(claim)) => {
+                agenda.flushed = Some(Flush { claim, head: snapshot::head(ctx), changes: changes(ctx.shared) })
+            }
+            _ => agenda.save_at_once = true,
+        }
+        self.agenda_changed.notify_one();
     }
 }

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
-use super::Persistence;
 use super::job::Kind;
 use super::keeper::Agenda;
 use super::snapshot::cancelled;
+use super::{Persistence, is_whole};
 use crate::commands::Gates;
 use crate::config::ShutdownOptions;
 use crate::resp::Error;
@@ -95,7 +95,7 @@ impl Persistence {
         });
         let config = self.shared.config();
         // Half of a primary's data must not replace whole files.
-        let whole = !self.shared.gates.get().contains(Gates::LOADING);
+        let whole = is_whole(&self.shared);
         let options = |agenda: &Agenda| agenda.shutdown.as_ref().map(|shutdown| shutdown.options).unwrap_or_default();
         let declined = |agenda: &Agenda| options(agenda).contains(ShutdownOptions::NOSAVE);
 

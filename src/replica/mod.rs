@@ -48,8 +48,8 @@ struct State {
     history: History,
     /// Present while this server is a replica.
     link: Option<Arc<Link>>,
-    /// A transaction from the primary failed halfway, so the data must not be read.
-    torn: bool,
+    /// The transaction that has promoted this server may still be running.
+    promoting: bool,
     /// Whether the journal feeds the stream.
     feeding: bool,
     /// What the journal has appended and not yet committed.
@@ -83,7 +83,7 @@ impl Replication {
             shared: shared.clone(),
             history: History::new(),
             link: link.clone(),
-            torn: false,
+            promoting: false,
             feeding: false,
             staged: Vec::new(),
             replicas: Vec::new(),

@@ -11,6 +11,7 @@ use super::{Replication, State};
 use crate::commands::runtime::Task;
 use crate::commands::{Ctx, Gates, Place};
 use crate::config::{Config, Endpoint};
+use crate::persist::changes;
 use crate::resp::{Error, Result};
 
 const UNBLOCKED: Error =
@@ -19,8 +20,9 @@ const UNBLOCKED: Error =
 impl State {
     /// Every shard must be held.
     pub(super) fn update_gates(&self, config: &Config) {
-        let stale = |link: &Arc<Link>| self.torn || !config.replica_serve_stale_data && !link.is_up();
-        self.shared.set_gates(Gates::FOLLOWING, self.link.is_some());
+        let not_whole = self.shared.gates.get().contains(Gates::NOT_WHOLE);
+        let stale = |link: &Arc<Link>| not_whole || !config.replica_serve_stale_data && !link.is_up();
+        self.shared.set_gates(Gates::FOLLOWING, self.link.is_some() || self.promoting);
         self.shared.set_gates(Gates::READ_ONLY, self.link.is_some() && config.replica_read_only);
         self.shared.set_gates(Gates::STALE, self.link.as_ref().is_some_and(stale));
         self.guard_writes(config);
@@ -62,23 +64,33 @@ impl Replication {
         let Some(link) = state.link.take() else { return Ok(()) };
         log::info!("Now a primary, as {} has asked", ctx.caller.client.peer.address);
         link.stop();
-        state.torn = false;
+        ctx.shared.set_gates(Gates::NOT_WHOLE, false);
+        // The rest of a transaction comes before the mark, so what it expired or wrote would not reach replicas.
+        let changes_before = (ctx.place == Place::Transaction).then(|| changes(ctx.shared));
+        state.promoting = changes_before.is_some();
         state.history.rename(random_id());
         // They learn the new name when they come back.
         state.drop_replicas("this server has been promoted");
         state.update_gates(ctx.config());
         drop(state);
-        if ctx.place == Place::Transaction {
-            // The rest of the transaction comes before the mark, so what it expired would not reach replicas.
-            ctx.shared.set_gates(Gates::FOLLOWING, true);
+        if changes_before.is_some() {
             let this = self.clone();
             let all = ctx.shared.placement.all();
-            ctx.follow_ups.push(Task::new(all, move |ctx| this.state.lock().update_gates(ctx.config())));
+            ctx.follow_ups.push(Task::new(all, move |ctx| {
+                let mut state = this.state.lock();
+                state.promoting = false;
+                state.update_gates(ctx.config());
+            }));
         }
         let this = self.clone();
         ctx.shared.journal.after(ctx.ticket, move |sinks| {
             let mut state = this.state.lock();
             if state.history.is_recorded() {
+                if changes_before.is_some_and(|before| before != changes(&this.shared)) {
+                    let offset = state.history.offset;
+                    state.history.begin(random_id(), offset, this.shared.config().repl_backlog_size);
+                    state.drop_replicas("the stream lacks the writes that came with the promotion");
+                }
                 this.start_feeding(&mut state, sinks);
             }
         });

@@ -39,6 +39,12 @@ impl Effects {
         self.bytes.shrink_to(256 * 1024);
     }
 
+    /// Keeps the first `len` records.
+    pub fn truncate(&mut self, len: usize) {
+        self.records.truncate(len);
+        self.bytes.truncate(self.records.last().map_or(0, |record| record.end));
+    }
+
     pub fn len(&self) -> usize {
         self.records.len()
     }

@@ -34,6 +34,8 @@ bitflags! {
         const STOPPING = 1 << 11;
         const SUBSCRIBERS = 1 << 12;
         const MONITORS = 1 << 13;
+        /// A replica has lost its data to a full sync that has not succeeded, or holds half of a transaction.
+        const NOT_WHOLE = 1 << 14;
 
         const PAUSED = Self::WRITES_PAUSED.bits() | Self::ALL_PAUSED.bits();
     }

@@ -12,7 +12,7 @@ use crossbeam_channel::{Receiver, Sender, unbounded};
 use super::stretch::{Cutter, Entry, Stretch, name_of};
 use super::wire::{Pulse, READ_TIMEOUT, Wire};
 use super::{Failure, Follower, Link, POLL, stopped};
-use crate::commands::{Ctx, Flags};
+use crate::commands::{Ctx, Flags, Gates};
 use crate::replica::Replication;
 use crate::store::{Db, Handle};
 
@@ -72,9 +72,10 @@ impl Follower {
         }
     }
 
-    /// A pause, a shutdown, or a disk that is behind holds the primary's writes back like any others.
+    /// A pause, a shutdown, or a disk that is behind or fails holds the primary's writes back like any others.
     fn wait_while_writes_do(&self, wire: &mut Wire<'_>) -> io::Result<()> {
-        while self.replication.shared.gates.get().delays(Flags::WRITE) {
+        let holds_back = |gates: Gates| gates.delays(Flags::WRITE) || gates.contains(Gates::LOG_FAILED);
+        while holds_back(self.replication.shared.gates.get()) {
             if self.link.is_stopped() {
                 return Err(stopped());
             }
@@ -90,9 +91,13 @@ fn apply(replication: &Replication, link: &Link, ctx: &mut Ctx<'_>, stretch: &St
         return;
     }
     ctx.keys.scope.db = replication.state.lock().history.db;
+    let mut effects_before_unit = 0;
     let failure = stretch.entries.iter().enumerate().find_map(|(index, entry)| {
         prefetch(ctx, stretch.entries.get(index + LOOKAHEAD), Db::prefetch_buckets);
         prefetch(ctx, stretch.entries.get(index + LOOKAHEAD / 2), |db, hash| _ = db.prefetch_entry(hash));
+        if !entry.follows_in_unit {
+            effects_before_unit = ctx.keys.scope.effects.len();
+        }
         let args = stretch.args(entry);
         if let Some((shard, hash)) = entry.location {
             ctx.keys.remember_location(&args[1], shard, hash, Handle::NONE);
@@ -105,8 +110,16 @@ fn apply(replication: &Replication, link: &Link, ctx: &mut Ctx<'_>, stretch: &St
     state.history.db = ctx.keys.db();
     let Some((entry, reason)) = failure else { return state.extend(stretch.bytes()) };
     state.extend(&stretch.bytes()[..entry.unit_start]);
-    state.torn = entry.follows_in_unit;
+    if entry.follows_in_unit {
+        ctx.shared.set_gates(Gates::NOT_WHOLE, true);
+    }
     link.halt(&mut state, ctx, &reason);
+    drop(state);
+    if entry.follows_in_unit {
+        // The log keeps the data as it was before the transaction, and so no longer matches what is in memory.
+        ctx.keys.scope.effects.truncate(effects_before_unit);
+        replication.persistence.restart_log(ctx);
+    }
 }
 
 #[inline]

@@ -2,16 +2,18 @@
 //!
 //! A server that has data to lose first copies the snapshot to a file and checks it, serving meanwhile, so a sync
 //! that breaks off changes nothing. Commands get LOADING during the load itself, and one that fails leaves no data.
+//! If there was some, `Gates::NOT_WHOLE` then keeps the emptiness from readers and from the files.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
 
 use super::wire::{Pulse, Wire};
 use super::{Failure, Follower, Phase, stopped};
+use crate::commands::script::libraries;
 use crate::commands::{Ctx, Gates};
 use crate::config::DisklessLoad;
-use crate::persist::{Overdue, load_rdb};
-use crate::rdb::{Fault, ReadError, Reader, Source};
+use crate::persist::{Loaded, Overdue, check_rdb, load_rdb};
+use crate::rdb::{Fault, ReadError, Source};
 use crate::replica::{History, spool};
 use crate::resp::{OwnedArgs, parse_int};
 
@@ -100,40 +102,43 @@ impl Follower {
             }
         };
         let (loaded, early_bytes) = outcome.inspect_err(|_| self.abandon_load())?;
-        let db = loaded.aux.iter().find(|(name, _)| name == b"repl-stream-db").and_then(|(_, db)| parse_int(db));
-        let db = db.and_then(|db| usize::try_from(db).ok()).unwrap_or(0);
-        if db >= shared.config().databases {
-            self.abandon_load();
-            return Err(Failure::Lasting(format!("the stream selects database {db}, which is beyond `databases`")));
-        }
+        let db = self.stream_db(&loaded).inspect_err(|_| self.abandon_load())?;
         self.with_all_shards(move |link, state, ctx| {
             state.history.begin(id, offset, ctx.config().repl_backlog_size);
             state.history.db = db;
-            ctx.shared.set_gates(Gates::LOADING, false);
+            ctx.shared.set_gates(Gates::LOADING | Gates::NOT_WHOLE, false);
             link.come_up(state, ctx);
             log::info!("The full sync from {} has brought {} keys", link.primary, loaded.keys);
         })?;
         Ok(early_bytes)
     }
 
+    /// The database that the stream after the snapshot has selected.
+    fn stream_db(&self, loaded: &Loaded) -> Result<usize, Failure> {
+        let db = loaded.aux.iter().find(|(name, _)| name == b"repl-stream-db").and_then(|(_, db)| parse_int(db));
+        let db = db.and_then(|db| usize::try_from(db).ok()).unwrap_or(0);
+        if db >= self.replication.shared.config().databases {
+            return Err(Failure::Lasting(format!("the stream selects database {db}, which is beyond `databases`")));
+        }
+        Ok(db)
+    }
+
     fn loads_from_socket(&self) -> bool {
         let shared = &self.replication.shared;
-        let is_empty = |ctx: &mut Ctx| (0..ctx.keys.databases()).all(|db| ctx.keys.len(db) == 0);
         match shared.config().repl_diskless_load {
             DisklessLoad::Never => false,
-            DisklessLoad::WhenEmpty | DisklessLoad::Swap => shared.run(shared.placement.all(), is_empty),
+            DisklessLoad::WhenEmpty | DisklessLoad::Swap => shared.run(shared.placement.all(), |ctx| is_empty(ctx)),
             DisklessLoad::Always => true,
         }
     }
 
-    /// Reading the records on the way finds the end, damage, and types that we cannot hold.
+    /// Reading the records on the way finds the end, damage, and types, databases and libraries that we cannot hold.
     fn copy_to_file(&self, wire: &mut Wire<'_>, framing: &Framing) -> Result<(File, Vec<u8>), Failure> {
-        let mut file = spool::create(&self.replication.shared.config())?;
-        let ((), early_bytes) = framing.around(Tap(wire, |bytes: &[u8]| file.write_all(bytes)), |source| {
-            let mut reader = Reader::open(source)?;
-            while reader.next_record()?.is_some() {}
-            Ok(())
-        })?;
+        let shared = &self.replication.shared;
+        let mut file = spool::create(&shared.config())?;
+        let copying = Tap(wire, |bytes: &[u8]| file.write_all(bytes));
+        let (checked, early_bytes) = framing.around(copying, |source| check_rdb(shared, source))?;
+        self.stream_db(&checked)?;
         file.rewind()?;
         Ok((file, early_bytes))
     }
@@ -148,21 +153,29 @@ impl Follower {
             replication.persistence.progress.begin(ctx.now_ms(), total_bytes.unwrap_or(0));
             replication.persistence.restart_log(ctx);
             ctx.shared.set_gates(Gates::LOADING, true);
+            if !is_empty(ctx) {
+                ctx.shared.set_gates(Gates::NOT_WHOLE, true);
+            }
             clear_data(ctx);
             let mut state = replication.state.lock();
             state.drop_replicas("this server is taking a full sync itself");
-            (state.history, state.torn) = (History::new(), false);
+            state.history = History::new();
             Ok(())
         })
     }
 
     fn abandon_load(&self) {
-        let shared = &self.replication.shared;
-        shared.run(shared.placement.all(), |ctx| {
+        let (shared, replication) = (&self.replication.shared, self.replication.clone());
+        shared.run(shared.placement.all(), move |ctx| {
             clear_data(ctx);
+            replication.state.lock().update_gates(ctx.config());
             ctx.shared.set_gates(Gates::LOADING, false);
         });
     }
+}
+
+fn is_empty(ctx: &Ctx<'_>) -> bool {
+    (0..ctx.keys.databases()).all(|db| ctx.keys.len(db) == 0) && libraries::current().by_name.is_empty()
 }
 
 fn clear_data(ctx: &mut Ctx<'_>) {
