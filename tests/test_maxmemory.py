@@ -127,3 +127,18 @@ def test_memory_returns_to_the_system(launch, write, how):
     assert server.memory() > empty + 55 * MB
     server.call.pipeline([("FLUSHALL",)] if how == "flush" else [("PEXPIRE", key, 50) for key in keys])
     wait_until(lambda: server.memory() < empty + 12 * MB, "memory to be given back")
+
+
+def test_a_pipeline_of_small_requests_for_big_values_stops_at_the_limit(launch):
+    call = limited(launch, "noeviction", room=10 * MB)
+    replies = call.pipeline(("SETRANGE", f"k{i}", MB, "x") for i in range(200))
+    assert replies.count(OOM) >= 180
+
+
+def test_replies_stop_growing_at_the_output_limit(launch):
+    server = launch("--client-output-buffer-limit", "normal 2mb 0 0")
+    server.call("SET", "big", "v" * MB)
+    before, greedy = used(server.call), server.client()
+    greedy.send("MGET", *["big"] * 300)
+    assert greedy.read_until_closed() == b""
+    assert int(server.call.info("memory")["used_memory_peak"]) < before + 30 * MB

@@ -156,6 +156,7 @@ def test_quit_answers_and_runs_nothing_after_it(any_server):
 
 
 def test_damaged_requests_never_harm_the_server(any_server):
+    any_server.call("PING")  # so that this connection has been accepted
     dice, descriptors = random.Random(1), any_server.descriptors()
     sound = encode("MSET", "a", 1, "b", 2) + b"GETRANGE a 0 '1'\r\n" + encode("GETEX", "a", "EX", 100)
     for _ in range(300):

@@ -105,7 +105,8 @@ def test_a_script_that_has_written_ends_only_by_shutdown(launch, shards):
 def test_commands_sent_before_the_threshold_get_busy_too(launch, log):
     server = launch("--busy-reply-threshold", 300, "--appendonly", log)
     runner, others = server.client(), [server.client() for _ in range(4)]
-    runner.send("EVAL", f"redis.call('get', 'undeclared') {LOOP}", 0)
+    runner.send("EVAL", f"redis.call('get', 'undeclared') redis.log(redis.LOG_WARNING, 'spinning') {LOOP}", 0)
+    wait_until(lambda: "spinning" in server.log(), "the script to start")
 
     def poll(other):
         wait_until(lambda: other("MGET", "a", "b", "c") != [None] * 3, "BUSY")

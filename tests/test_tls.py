@@ -61,6 +61,7 @@ def test_big_values_long_pipelines_and_messages(secure, ca, io):
 @pytest.mark.parametrize("io", ["uring", "epoll"])
 def test_broken_handshakes_and_closed_connections_leave_nothing(secure, ca, io):
     server, port = secure("--tls-auth-clients", "no", io=io)
+    server.call("PING")  # so that this connection has been accepted
     before = server.descriptors()
     for start in (encode("PING"), b"\x16\x03\x01\x02\x00\x01", b"\x16\x03\x03\xff\xff" + bytes(70_000), b""):
         with Client(port) as client:

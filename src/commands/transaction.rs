@@ -80,7 +80,7 @@ impl Transaction {
     }
 
     pub fn byte_len(&self) -> usize {
-        self.words.byte_len()
+        self.words.byte_len() + size_of_val(self.words.args().raw().1) + size_of_val(&self.commands[..])
     }
 
     pub fn commands(&self) -> impl Iterator<Item = (&'static Command, Args<'_>)> {

@@ -104,6 +104,7 @@ pub struct Part {
     pub effects: Effects,
     pub wakes: Vec<Notice>,
     pub follow_ups: Vec<Task>,
+    pub was_refused: bool,
 }
 
 impl Part {
@@ -129,7 +130,7 @@ impl Part {
             reply.error(error);
             self.ends.push(reply.mark());
         }
-        (self.replies, self.requests) = (reply.bytes, None);
+        (self.replies, self.requests, self.was_refused) = (reply.bytes, None, true);
     }
 
     fn clear(&mut self) {
@@ -174,7 +175,10 @@ pub struct Batch {
     pub done: ShardSet,
     /// Its effects have been handed to the journal.
     pub journaled: bool,
+    /// It changed data, and its replies have not been released yet.
     pub has_effects: bool,
+    /// A part came back unrun, and so out of ticket order.
+    pub was_refused: bool,
     pub is_upkeep: bool,
 }
 
@@ -194,6 +198,7 @@ impl Batch {
             done: ShardSet::default(),
             journaled: false,
             has_effects: false,
+            was_refused: false,
             is_upkeep: false,
         })
     }
@@ -257,6 +262,6 @@ impl Batch {
         requests.callers.clear();
         self.runs.clear();
         (self.shards, self.borrowed, self.done) = Default::default();
-        (self.ticket, self.journaled, self.is_upkeep) = (None, false, false);
+        (self.ticket, self.journaled, self.was_refused, self.is_upkeep) = Default::default();
     }
 }

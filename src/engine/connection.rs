@@ -65,6 +65,10 @@ pub struct Connection {
     pub authenticated: bool,
     pub held: VecDeque<Held>,
     pub blocked: Option<(Blocked, Option<Instant>)>,
+    /// The client wants no reply to the command that is blocked.
+    pub wait_is_muted: bool,
+    /// The blocked command waits for the server, as SAVE does, and not for another client.
+    pub wait_will_end: bool,
     /// A wake-up that overtook the news that the command had blocked.
     pub early_wake: Option<Option<Vec<u8>>>,
     over_soft_limit_since_ms: Option<i64>,
@@ -152,6 +156,8 @@ impl Core {
             had_bulky_replies: false,
             held: VecDeque::new(),
             blocked: None,
+            wait_is_muted: false,
+            wait_will_end: false,
             early_wake: None,
             over_soft_limit_since_ms: None,
         }));
@@ -185,7 +191,7 @@ impl Core {
         let len = connection.input.len() + bytes.len();
         if len > connection.input.capacity() && (BULKY_BYTES..2 << 20).contains(&len) {
             // Growing copies, so a big request grows in big steps. Only what it fills becomes resident.
-            connection.input.reserve_exact(4 * len);
+            connection.input.reserve_exact(2 * len);
         }
         connection.input.extend_from_slice(bytes);
         if connection.backlog() >= MAX_BACKLOG_BYTES {
@@ -324,7 +330,9 @@ impl Core {
         if connection.in_flight() || connection.ready {
             return;
         }
+        let has_more_to_run = if connection.blocked.is_some() { connection.wait_will_end } else { !connection.starved };
         match connection.state {
+            State::InputEnded if has_more_to_run => {}
             State::InputEnded | State::Closing => self.close(slot, Event::Finish),
             State::Released => {
                 if let Some(connection) = self.connections.slots[slot as usize].take() {

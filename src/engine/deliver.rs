@@ -35,6 +35,13 @@ impl Batch {
                 ends.push(reply.mark());
             }
             (part.replies, part.ends) = (reply.bytes, ends);
+            for wake in &mut part.wakes {
+                if let Notice::Wake { reply: Some(served), .. } = wake {
+                    let mut reply = Reply::default();
+                    reply.error(error);
+                    *served = reply.bytes;
+                }
+            }
         }
     }
 
@@ -122,9 +129,13 @@ impl Core {
 
     /// Whether the journal lets a batch's replies go. A complete batch hands its effects in.
     fn is_released(&mut self, batch: &mut Batch) -> bool {
-        let Some(ticket) = batch.ticket.filter(|_| batch.journaled || self.shared.journal.is_active()) else {
+        let Some(ticket) = batch.ticket else { return true };
+        if batch.was_refused && batch.is_complete() && !batch.journaled && self.shared.journal.excuse(ticket) {
             return true;
-        };
+        }
+        if !batch.journaled && !self.shared.journal.is_active() {
+            return true;
+        }
         if !batch.journaled && batch.is_complete() {
             let parts = batch.part_indexes().filter_map(|index| batch.parts[index].as_deref());
             let effects: Vec<_> = parts.map(|part| &part.effects).filter(|effects| effects.len() > 0).collect();
@@ -142,7 +153,10 @@ impl Core {
         if !self.is_released(batch) {
             return false;
         }
-        if let Some(error) = batch.ticket.filter(|_| batch.journaled).and_then(|t| self.shared.journal.doubt_about(t)) {
+        if batch.journaled
+            && std::mem::take(&mut batch.has_effects)
+            && let Some(error) = batch.ticket.and_then(|ticket| self.shared.journal.doubt_about(ticket))
+        {
             batch.fail_writes(&error);
         }
         for index in batch.part_indexes() {
@@ -183,7 +197,8 @@ impl Core {
         }
         let connection = self.connections.get(slot);
         if !connection.in_flight() {
-            if !connection.starved {
+            // What arrived during a stall has not been looked at.
+            if !connection.starved || run.stalls && connection.backlog() > 0 {
                 self.connections.mark_ready(slot);
             }
             if !self.connections.get(slot).held.is_empty() {
@@ -206,6 +221,9 @@ impl Core {
             connection.session = Some(session);
         }
         let Some(blocked) = extra.blocked.take() else { return connection.stalled = false };
+        let op = &batch.requests.ops[last];
+        connection.wait_is_muted = op.flags.contains(OpFlags::MUTE);
+        connection.wait_will_end = op.command.flags.contains(Flags::PARKS);
         let deadline = blocked.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         self.timers.timeouts.extend(deadline.map(|deadline| (deadline, run.slot)));
         connection.client.details.lock().waiter = Some(blocked.waiter.clone());
@@ -247,7 +265,9 @@ impl Core {
     /// Answers a blocked command whose waiter has been claimed.
     pub(super) fn wake(&mut self, slot: u32, reply: Option<Vec<u8>>) {
         let Some(on_timeout) = self.end_wait(slot) else { return self.connections.get(slot).early_wake = Some(reply) };
-        self.write(slot, |output| output.extend(reply.unwrap_or(on_timeout)));
+        if !self.connections.get(slot).wait_is_muted {
+            self.write(slot, |output| output.extend(reply.unwrap_or(on_timeout)));
+        }
         self.connections.mark_ready(slot);
     }
 

@@ -245,6 +245,7 @@ impl Core {
                 exchange.tasks.extend(part.follow_ups.drain(..));
                 let (batch, index) = (exchange.batch(part.serial), part.index);
                 batch.done.add(&if batch.borrowed.contains(index) { batch.borrowed } else { ShardSet::of(index) });
+                batch.was_refused |= std::mem::take(&mut part.was_refused);
                 return batch.parts[index] = Some(part);
             }
         };

@@ -2,7 +2,8 @@
 
 use super::Core;
 use super::batch::{Extra, Op, OpFlags, Part, Requests};
-use crate::commands::runtime::Workspace;
+use super::buffers::BULKY_BYTES;
+use crate::commands::runtime::{ClientClass, Workspace};
 use crate::commands::{Ctx, Flags, Gates, Place};
 use crate::resp::Error;
 use crate::store::{Db, Handle, Shard};
@@ -66,7 +67,8 @@ fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &
     let mut guesses = [Handle::NONE; 2 * GROUP];
     (0..ops.len().min(GROUP)).for_each(|ahead| guesses[ahead] = fetch_entry(ctx, op_at(ahead)));
     let guarded = ctx.config().maxmemory > 0 || ctx.gates.intersects(Gates::READ_ONLY | Gates::LOADING | Gates::STALE);
-    let (mut extras, mut caller) = (extras.iter_mut(), u16::MAX);
+    let output_limit = ctx.config().client_output_buffer_limit.normal.hard;
+    let (mut extras, mut caller, mut caller_mark) = (extras.iter_mut(), u16::MAX, 0);
     ends.reserve(ops.len());
     for (position, &index) in ops.iter().enumerate() {
         if position % GROUP == 0 {
@@ -78,7 +80,7 @@ fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &
         let op = &requests.ops[index as usize];
         let args = requests.args(op);
         if op.caller != caller {
-            caller = op.caller;
+            (caller, caller_mark) = (op.caller, ctx.reply.mark());
             ctx.caller = &requests.callers[usize::from(caller)];
             ctx.keys.scope.touches = ctx.caller.touches;
         }
@@ -91,6 +93,9 @@ fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &
         }
         if op.flags.contains(OpFlags::EXTRA) {
             run_with_extra(ctx, op, requests, extras.next().expect("extras are in op order"), guarded);
+        } else if output_limit > 0 && ctx.reply.mark() - caller_mark > output_limit.max(BULKY_BYTES) && cut_off(ctx, op)
+        {
+            // Nothing runs.
         } else if !guarded || !is_guarded(ctx, op) || guard(ctx, op, requests, op.command.flags) {
             if op.request == index {
                 ctx.call(op.command, args)
@@ -103,28 +108,43 @@ fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &
     }
 }
 
+/// Skips a read for a client that is over its output limit already, so that its replies stop growing.
+#[cold]
+fn cut_off(ctx: &mut Ctx<'_>, op: &Op) -> bool {
+    let skips = op.command.flags.contains(Flags::READONLY) && ctx.caller.client.class() == ClientClass::Normal;
+    if skips {
+        let client = ctx.caller.client.address;
+        if ctx.shared.clients.get(client.id).is_some() {
+            log::warn!("Closing client {}, which reached its output buffer limit", ctx.caller.client.peer.address);
+            ctx.stats.output_limit_closes.add(1);
+            ctx.shared.disconnect(client);
+        }
+        ctx.reply.error(&Error::fixed("ERR output buffer limit reached"));
+    }
+    skips
+}
+
 /// Whether `guard` has anything to do.
 #[inline(always)]
 fn is_guarded(ctx: &Ctx<'_>, op: &Op) -> bool {
     !ctx.gates.is_empty() || op.command.flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE)
 }
 
-/// Makes room for an op, and refuses it if the server began loading or following after it was admitted.
-/// All pieces of a request see the same gates here, because those change between tickets.
+/// Makes room for an op, and refuses it if what was admitted before it has filled memory, or the server has
+/// begun loading or following. All pieces of a request see the same gates, because those change between
+/// tickets; memory may differ for each, so it refuses no piece.
 #[inline(never)]
-fn guard(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, flags: Flags) -> bool {
-    let refusal: Option<Error> = match ctx.gates & (Gates::READ_ONLY | Gates::LOADING | Gates::STALE) {
-        gates if gates.is_empty() => None,
-        gates => ctx.shared.admit(gates, ctx.config(), flags - Flags::DENYOOM).err(),
-    };
-    if let Some(error) = &refusal {
-        ctx.fail(error);
-    } else if flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE) {
+fn guard(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, mut flags: Flags) -> bool {
+    if flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE) {
         ctx.make_room(usize::from(op.shard), requests.args(op).map(<[u8]>::len).sum());
         // Evictions are announced before the command, and are not part of it.
         ctx.finish_request();
     }
-    refusal.is_none()
+    if op.flags.contains(OpFlags::PIECE) {
+        flags -= Flags::DENYOOM;
+    }
+    let gates = ctx.gates & (Gates::READ_ONLY | Gates::LOADING | Gates::STALE | Gates::FOLLOWING);
+    ctx.shared.admit(gates, ctx.config(), flags).map_err(|error| ctx.fail(&error)).is_ok()
 }
 
 #[inline(never)]

@@ -122,6 +122,7 @@ impl Core {
             timers.used_at_most = used;
             memory::collect();
         }
+        self.shared.pressure.measure_holes(self.workspace.config());
         let timeout_ms = self.config().timeout * 1000;
         for slot in (0..self.connections.slots.len()).take_while(|_| timeout_ms > 0) {
             let Some(connection) = self.connections.slots[slot].as_deref() else { continue };

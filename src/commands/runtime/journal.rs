@@ -145,6 +145,20 @@ impl Journal {
             .map(|doubt| doubt.1)
     }
 
+    /// For a batch that ended ahead of its turn, without effects: should an earlier one still attach a sink,
+    /// the journal will not wait for it. False where the journal is active, and it must be handed in.
+    pub fn excuse(&self, ticket: u64) -> bool {
+        let mut order = self.order.lock();
+        if !self.is_active() {
+            order.early.insert(ticket, Chunk::default());
+            // Far more than can be in flight, so the oldest are behind any sink to come.
+            if order.early.len() > 1 << 16 {
+                order.early.pop_first();
+            }
+        }
+        !self.is_active()
+    }
+
     /// Runs `mark` at the point in the stream just after the batch `ticket`, which is the caller's own and
     /// still running. To attach a first sink, or to pair with a snapshot, call it from a task that holds
     /// every shard and changes no data afterwards.
@@ -152,6 +166,7 @@ impl Journal {
         let mut order = self.order.lock();
         if !self.active.swap(true, SeqCst) {
             order.next = ticket;
+            order.early.retain(|&other, _| other > ticket);
             self.released.fetch_max(ticket, SeqCst);
         }
         order.marks.entry(ticket).or_default().push(Box::new(mark));

@@ -2,6 +2,9 @@
 //!
 //! Every shard publishes the score of its best victim. A shard evicts only while its own is near the best
 //! of all, and otherwise wakes the shard that has it, so a skewed keyspace loses its coldest keys first.
+//!
+//! Entries are compacted, but values on the heap cannot move, and evicting them leaves holes. So what is
+//! resident beyond the count is measured, and where it is much, eviction makes up for it.
 
 use super::{Ctx, Gates};
 use crate::config::{Config, EvictionPolicy};
@@ -12,6 +15,7 @@ use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::Relaxed};
 const SLICE_KEYS: usize = 256;
 /// How often, under pressure, shards that are not evicting bring their scores up to date.
 const SURVEY_MS: i64 = 100;
+const MIN_HOLES_TOLERATED: usize = 4 << 20;
 
 #[derive(Default)]
 #[repr(align(64))]
@@ -19,11 +23,15 @@ struct Standing {
     /// 0 where the shard has nothing that the policy may evict.
     score: AtomicU64,
     surveyed_ms: AtomicI64,
+    /// Bytes evicted since its core last measured the holes.
+    unmeasured_bytes: AtomicUsize,
 }
 
 pub struct Pressure {
     standings: Vec<Standing>,
     survey_ms: AtomicI64,
+    /// Resident bytes that are not in use, beyond what is tolerated.
+    hole_bytes: AtomicUsize,
     /// Bytes that do not count against the limit: what waits to be sent to replicas, which evicting swells.
     pub exempt_bytes: AtomicUsize,
 }
@@ -31,15 +39,39 @@ pub struct Pressure {
 impl Pressure {
     pub fn new(shards: usize) -> Self {
         let standings = (0..shards).map(|_| Standing::default()).collect();
-        Self { standings, survey_ms: AtomicI64::new(0), exempt_bytes: AtomicUsize::new(0) }
+        Self {
+            standings,
+            survey_ms: AtomicI64::new(0),
+            hole_bytes: AtomicUsize::new(0),
+            exempt_bytes: AtomicUsize::new(0),
+        }
     }
 
-    /// Bytes over the limit.
+    /// Bytes over the limit, with `extra` counted as used.
     #[inline]
-    fn excess(&self, config: &Config) -> usize {
+    fn over_limit(&self, config: &Config, extra: usize) -> usize {
         match config.maxmemory {
             0 => 0,
-            limit => memory::used().saturating_sub(self.exempt_bytes.load(Relaxed).saturating_add(limit)),
+            limit => (memory::used() + extra).saturating_sub(self.exempt_bytes.load(Relaxed).saturating_add(limit)),
+        }
+    }
+
+    /// Bytes to evict.
+    #[inline]
+    fn excess(&self, config: &Config) -> usize {
+        self.over_limit(config, self.hole_bytes.load(Relaxed))
+    }
+
+    /// Measures the holes, after the calling core has given back what it can. They never cost more than half
+    /// the limit, since evicting need not close them.
+    pub fn measure_holes(&self, config: &Config) {
+        let tolerated = MIN_HOLES_TOLERATED.max(config.maxmemory / 16);
+        let holes = || memory::resident().saturating_sub(memory::used() + tolerated).min(config.maxmemory / 2);
+        if config.maxmemory > 0 && holes() > 0 {
+            memory::collect();
+            self.hole_bytes.store(holes(), Relaxed);
+        } else {
+            self.hole_bytes.store(0, Relaxed);
         }
     }
 
@@ -62,7 +94,7 @@ impl Pressure {
 
     #[inline]
     pub fn refuses_writes(&self, config: &Config, gates: Gates) -> bool {
-        self.excess(config) > 0 && !gates.contains(Gates::FOLLOWING) && self.best().0 == 0
+        self.over_limit(config, 0) > 0 && !gates.contains(Gates::FOLLOWING) && self.best().0 == 0
     }
 
     /// Whether the shard's core should run an eviction slice.
@@ -125,6 +157,7 @@ impl Ctx<'_> {
         // A writer that the other shards cannot keep up with gives up its own keys, however warm.
         let urgent = max_keys == usize::MAX && pressure.excess(self.config()) > self.config().maxmemory / 50;
         let (bar, floor) = (if urgent { 0 } else { pressure.bar(shard) }, memory::used().saturating_sub(max_bytes));
+        let used_before = memory::used();
         for _ in 0..max_keys {
             if self.is_due(shard) {
                 self.keys.expire_slice(shard);
@@ -139,6 +172,12 @@ impl Ctx<'_> {
             if !pressure.is_short(self.config()) || memory::used() <= floor || janitor::pending() > 0 {
                 break;
             }
+        }
+        let unmeasured = standing.unmeasured_bytes.load(Relaxed) + used_before.saturating_sub(memory::used());
+        let is_time = unmeasured > (self.config().maxmemory / 128).max(1 << 20);
+        standing.unmeasured_bytes.store(if is_time { 0 } else { unmeasured }, Relaxed);
+        if is_time {
+            pressure.measure_holes(self.config());
         }
         if self.keys.shard_mut(shard).side.freed_slots > 4096 {
             self.keys.compact_slice(shard);

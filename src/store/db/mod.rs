@@ -251,8 +251,8 @@ impl Db {
 
     /// Keys past their deadline that are still here. The search is bounded, so a huge backlog reads low.
     pub fn overdue(&self, now_ms: i64) -> usize {
-        let groups = self.wheel.begun(now_ms.max(0) as u64).take(4096);
-        groups.flat_map(|group| self.deadlines_in(group)).filter(|&(_, deadline)| deadline < now_ms).count()
+        let groups: hashbrown::HashSet<Group> = self.wheel.begun(now_ms.max(0) as u64).take(4096).collect();
+        groups.into_iter().flat_map(|group| self.deadlines_in(group)).filter(|&(_, deadline)| deadline < now_ms).count()
     }
 
     /// Visits at least one key with a deadline, if there is any, among those that are due soonest.

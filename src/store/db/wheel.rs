@@ -20,7 +20,7 @@ const HEADS: u32 = 1 << 31;
 const MAX_PENDING: usize = 16;
 pub const NEVER: u64 = u64::MAX;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Group(u32);
 
 impl Group {
@@ -213,13 +213,14 @@ impl Wheel {
         Step::Cascaded
     }
 
-    /// The groups in slots that have begun by `now_ms`, but for the last few scheduled.
+    /// The groups in slots that have begun by `now_ms`, and those not filed yet. Some may repeat.
     pub fn begun(&self, now_ms: u64) -> impl Iterator<Item = Group> {
         let lists = (0..self.heads.len()).filter(move |&list| self.start_ms(list) <= now_ms);
-        lists.flat_map(move |list| {
+        let filed = lists.flat_map(move |list| {
             let ids = std::iter::successors(Some(self.heads[list].next), |&id| Some(self.node(id).next));
-            ids.take_while(|&id| id < HEADS).map(Group)
-        })
+            ids.take_while(|&id| id < HEADS)
+        });
+        self.pending.iter().map(|&(id, _)| id).chain(filed).map(Group)
     }
 
     /// Takes out one of the groups that are due soonest, due or not.

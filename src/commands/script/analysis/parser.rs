@@ -248,8 +248,14 @@ impl<'t, 'a> Parser<'t, 'a> {
             Token::Text(text) => return Some(Value::Text(text)),
             Token::Symbol("...") => return Some(Value::Several),
             Token::OpaqueText | Token::Number | Token::Symbol("nil" | "true" | "false") => {}
-            // The values that are tracked have no metamethods for these operators to call.
-            Token::Symbol("#" | "not" | "-") => drop(self.scoped(Self::operand)?),
+            // The values that are tracked have no metamethods for these operators to call. But `^` binds
+            // tighter, and its other operand may have one.
+            Token::Symbol("#" | "not" | "-") => {
+                let operand = self.scoped(Self::operand)?;
+                if self.at(&["^"]) {
+                    operand.escape()?;
+                }
+            }
             Token::Symbol("function") => self.function(Value::Other)?,
             Token::Symbol("{") => self.table()?,
             _ => return None,

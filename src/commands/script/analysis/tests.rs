@@ -66,6 +66,7 @@ const UNPROVEN: &[&str] = &[
     "local k = 'x' if a then local k = KEYS[1] else redis.call('get', k) end",
     "local arg = KEYS local function f(...) redis.call('get', arg[1]) end",
     "local self, t = KEYS, {} function t:f() redis.call('get', self[1]) end",
+    "local t = setmetatable({}, {__pow = function(k) k[1] = 'x' end}) local _ = -KEYS ^ t redis.call('get', KEYS[1])",
     "local KEYS = ARGV redis.call('get', KEYS[1])",
     "local function f() return KEYS end",
     "pcall(redis.call, 'get', 'x')",

@@ -1,0 +1,140 @@
+//! Whether a request may run now: the checks of session, user and gates, and queueing inside MULTI.
+
+use super::{Router, Step};
+use crate::commands::runtime::{ClientClass, ReplyMode};
+use crate::commands::{Command, Flags, Gates, Place, Route, acl};
+use crate::config::EventClasses;
+use crate::engine::batch::{Op, OpFlags};
+use crate::resp::{Args, Error, Protocol, Result};
+
+impl Router<'_> {
+    pub(super) fn with_reply_mode(&mut self, op: Op) -> Op {
+        let mode = self.session().reply_mode;
+        if mode == ReplyMode::On {
+            return op;
+        }
+        if mode == ReplyMode::Skip {
+            self.session().reply_mode = ReplyMode::On;
+        }
+        // RESET turns replies on again.
+        if op.command.name == "reset" {
+            return op;
+        }
+        self.outcome.plain = false;
+        Op { flags: op.flags | OpFlags::MUTE, ..op }
+    }
+
+    #[inline(never)]
+    pub(super) fn route_checked(&mut self, op: Op, args: Args<'_>) -> Step {
+        let command = op.command;
+        self.last_command = Some(command);
+        if self.unchecked && self.gates.is_empty() {
+            return self.dispatch(op, args);
+        }
+        let queued = self.session().transaction.is_some() && !command.flags.contains(Flags::NOT_QUEUED);
+        let flags = match (command.route, &self.session().transaction) {
+            (Route::Transaction, Some(transaction)) => transaction.flags(),
+            _ => command.flags,
+        };
+        if self.gates.contains(Gates::BUSY) && self.in_flight && !flags.contains(Flags::ALLOW_BUSY) {
+            // The script may be this connection's own, whose later commands wait for it rather than fail.
+            return Step::AwaitReplies;
+        }
+        if let Err(error) = self.admit(command, flags, args) {
+            let op = self.with_reply_mode(op);
+            return self.refuse(op, error);
+        }
+        if self.gates.delays(flags) && self.session().caller.client.class() != ClientClass::Replica {
+            return Step::Delayed;
+        }
+        // Such a command runs while it is routed, and monitors must see it after those sent before it.
+        let is_immediate = !queued && matches!(command.route, Route::Connection);
+        if is_immediate && self.gates.contains(Gates::MONITORS) && (self.in_flight || !self.outcome.shards.is_empty()) {
+            return Step::AwaitReplies;
+        }
+        if !queued && self.may_speak(flags) {
+            if self.in_flight {
+                return Step::AwaitReplies;
+            }
+            self.speaks = true;
+        }
+        let op = self.with_reply_mode(op);
+        if queued { self.enqueue(op, args) } else { self.dispatch(op, args) }
+    }
+
+    pub(super) fn may_speak(&self, flags: Flags) -> bool {
+        let by_commands =
+            !(EventClasses::KEYSPACE | EventClasses::KEYEVENT | EventClasses::EXPIRED | EventClasses::EVICTED);
+        let notifies = || self.workspace.config().notify_keyspace_events.intersects(by_commands);
+        let publishes = || flags.contains(Flags::MAY_WRITE) || flags.contains(Flags::WRITE) && notifies();
+        self.placement.shards > 1
+            && (self.gates.contains(Gates::MONITORS) || self.gates.contains(Gates::SUBSCRIBERS) && publishes())
+    }
+
+    fn admit(&mut self, command: &Command, flags: Flags, args: Args<'_>) -> Result {
+        let shared = self.shared;
+        let session = self.session();
+        if !command.flags.contains(Flags::NO_AUTH) {
+            if !session.authenticated && !shared.users.is_open() {
+                return Err(Error::NO_AUTH);
+            }
+            if session.transaction.is_some() && command.flags.contains(Flags::NO_MULTI) {
+                return Err(Error::new(format!("ERR Command '{}' not allowed inside a transaction", command.name)));
+            }
+            if !session.caller.user.is_unrestricted() {
+                let place = if session.transaction.is_some() { Place::Transaction } else { Place::Top };
+                acl::authorize(shared, &session.caller, command, args, place)?;
+            }
+        }
+        if session.protocol == Protocol::Resp2 && session.is_subscribed() && !flags.contains(Flags::WHILE_SUBSCRIBED) {
+            let allowed = "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
+            return Err(Error::new(format!("ERR Can't execute '{}': {allowed}", command.name)));
+        }
+        let is_replica = session.is_monitor || session.caller.client.class() == ClientClass::Replica;
+        if is_replica && flags.intersects(Flags::READONLY | Flags::WRITE | Flags::MAY_WRITE) {
+            return Err(Error::fixed("ERR Replica can't interact with the keyspace"));
+        }
+        shared.admit(self.gates, self.workspace.config(), flags)
+    }
+
+    #[cold]
+    pub(super) fn refuse(&mut self, op: Op, mut error: Error) -> Step {
+        let shared = self.shared;
+        let stats = &shared.stats[self.workspace.core];
+        if !op.command.name.is_empty() {
+            stats.commands[op.command.derived.id].rejected.add(1);
+        }
+        if matches!(op.command.route, Route::Transaction) {
+            self.session().transaction = None;
+            self.session().unwatch(shared);
+            self.session_changed = true;
+            let reason = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
+            error = Error::quoting("EXECABORT Transaction discarded because of: ", reason, "");
+        } else if let Some(transaction) = &mut self.session().transaction {
+            transaction.failed = true;
+        }
+        stats.count_error(&error);
+        self.answer(op, |_, reply| reply.error(&error));
+        Step::Next
+    }
+
+    /// Answers bytes that are no request. Nothing after them can be trusted.
+    #[cold]
+    pub fn refuse_stream(&mut self, error: &Error) -> Step {
+        self.shared.stats[self.workspace.core].count_error(error);
+        self.answer(Op { request: self.op_count() as u32, ..self.template }, |_, reply| reply.error(error));
+        Step::Close
+    }
+
+    fn enqueue(&mut self, op: Op, args: Args<'_>) -> Step {
+        let limit = self.workspace.config().client_query_buffer_limit;
+        let Some(transaction) = &mut self.session().transaction else { return Step::Next };
+        if transaction.byte_len() > limit {
+            return Step::Overflow;
+        }
+        transaction.queue(op.command, args);
+        self.session_changed = true;
+        self.answer(op, |_, reply| reply.raw(b"+QUEUED\r\n"));
+        Step::Next
+    }
+}

@@ -1,0 +1,134 @@
+//! Turns a request that has been admitted into ops, by its row's route.
+
+use super::{Router, Step};
+use crate::commands::runtime::ReplyMode;
+use crate::commands::{Command, Ctx, Find, Flags, Gates, KeyFlags, Route};
+use crate::engine::batch::{Extra, Op, OpFlags};
+use crate::resp::{Args, Reply};
+use crate::store::ShardSet;
+
+impl Router<'_> {
+    pub(super) fn dispatch(&mut self, op: Op, args: Args<'_>) -> Step {
+        let command = op.command;
+        match command.route {
+            Route::Connection => return self.run_now(op, args),
+            // A runaway script has the shards, and SHUTDOWN must get past it.
+            Route::Admin if self.gates.contains(Gates::BUSY) && command.name == "shutdown" => {
+                return self.run_now(op, args);
+            }
+            // With no messages to order, RESET needs no shard, and a client without a password borrows none.
+            Route::Admin
+                if command.name == "reset" && !self.session().is_subscribed() && !self.session().is_monitor =>
+            {
+                return self.run_now(op, args);
+            }
+            Route::Transaction => return self.dispatch_transaction(op, args),
+            Route::Split(_) if self.split(op, args) => return Step::Next,
+            _ => {}
+        }
+        let travels = matches!(command.route, Route::Admin | Route::KeysAndSession);
+        let waits = travels || command.flags.intersects(Flags::BLOCKING | Flags::PARKS);
+        let extra = waits.then(|| Extra { session: self.outcome.session.take_if(|_| travels), ..Extra::default() });
+        let first_key = command.key_words(args).next().filter(|&(word, _)| word == 1).map(|_| &args[1]);
+        self.push(op, self.reach(command, args), first_key, extra);
+        match command.route {
+            Route::Admin => Step::Seal,
+            _ if waits => Step::Stall,
+            _ => Step::Next,
+        }
+    }
+
+    fn reach(&self, command: &Command, args: Args<'_>) -> ShardSet {
+        match command.route {
+            _ if self.placement.shards == 1 => ShardSet::of(0),
+            Route::All | Route::Admin => self.placement.all(),
+            Route::AllIf(needs_all) if needs_all(self.shared, args) => self.placement.all(),
+            _ => {
+                let keys = command.key_words(args).filter(|(_, spec)| !spec.flags.contains(KeyFlags::NOT_KEY));
+                let mut shards = keys.map(|(word, _)| self.placement.shard_of(&args[word])).collect();
+                if self.entangled && command.derived.feeds_waiters {
+                    self.shared.entanglement.widen(&mut shards);
+                }
+                shards
+            }
+        }
+    }
+
+    /// Adds an op that needs `shards`; one that needs none runs on this core's.
+    fn push(&mut self, mut op: Op, mut shards: ShardSet, first_key: Option<&[u8]>, extra: Option<Extra>) {
+        if shards.is_empty() {
+            shards.insert(self.workspace.core);
+        }
+        if let Some(extra) = extra {
+            op.flags |= OpFlags::EXTRA;
+            self.lists.extras.push(Extra { op: op.request, ..extra });
+        }
+        self.outcome.shards.add(&shards);
+        if shards.only().is_none() {
+            self.outcome.borrowed.add(&shards);
+        }
+        match first_key.filter(|key| shards.contains(self.placement.shard_of(key))) {
+            Some(key) => self.push_keyed(op, key),
+            None => self.lists.ops.push(Op { shard: shards.iter().next().unwrap_or(0) as u16, ..op }),
+        }
+    }
+
+    /// Makes a piece for each key, whose words are that key's and the one before. False where the request
+    /// has to run whole.
+    fn split(&mut self, op: Op, args: Args<'_>) -> bool {
+        let Some(Find::Range { step, .. }) = op.command.keys.first().map(|spec| spec.find) else { return false };
+        if args.len() == 1 + step {
+            self.push_keyed(op, &args[1]);
+            return true;
+        }
+        if !(args.len() - 1).is_multiple_of(step) || Ctx::is_observed(self.gates, self.workspace.config()) {
+            return false;
+        }
+        self.outcome.plain = false;
+        let piece = Op { words: 1 + step as u32, flags: op.flags | OpFlags::PIECE, ..op };
+        for word in (1..args.len()).step_by(step) {
+            self.push_keyed(Op { first_span: op.first_span + word as u32 - 1, ..piece }, &args[word]);
+        }
+        true
+    }
+
+    fn dispatch_transaction(&mut self, op: Op, args: Args<'_>) -> Step {
+        let Some(mut transaction) = self.session().transaction.take() else { return self.run_now(op, args) };
+        transaction.watch = self.session().watch.take();
+        self.session_changed = true;
+        let mut shards = transaction.watch.as_ref().map(|watch| watch.shards(self.shared)).unwrap_or_default();
+        let (mut travels, mut seals) = (false, false);
+        for (command, args) in transaction.commands() {
+            shards.add(&self.reach(command, args));
+            seals |= matches!(command.route, Route::Admin);
+            travels |= matches!(command.route, Route::Admin | Route::Connection);
+        }
+        let session = self.outcome.session.take_if(|_| travels);
+        self.push(op, shards, None, Some(Extra { session, transaction: Some(transaction), ..Extra::default() }));
+        self.read_session();
+        match (seals, travels) {
+            (true, _) => Step::Seal,
+            (_, true) => Step::Stall,
+            _ => Step::Next,
+        }
+    }
+
+    /// Runs a command that needs only the session.
+    fn run_now(&mut self, mut op: Op, args: Args<'_>) -> Step {
+        let mut reply = Reply { bytes: std::mem::take(&mut self.lists.answers.replies), protocol: op.protocol };
+        let mut ctx = Ctx::new(self.workspace, 0, self.now_ms);
+        ctx.caller = &self.lists.callers[usize::from(op.caller)];
+        ctx.keys.scope.db = usize::from(op.db);
+        (ctx.reply, ctx.session) = (reply, self.outcome.session.take());
+        let succeeded = ctx.call(op.command, args);
+        (reply, self.outcome.session) = (ctx.reply, ctx.session);
+        self.lists.answers.replies = reply.bytes;
+        if succeeded && op.command.name == "client|reply" {
+            op.flags.set(OpFlags::MUTE, self.session().reply_mode != ReplyMode::On);
+        }
+        self.answer(op, |_, _| {});
+        self.session_changed = true;
+        self.read_session();
+        if self.session().closing { Step::Close } else { Step::Next }
+    }
+}

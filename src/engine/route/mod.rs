@@ -1,0 +1,236 @@
+//! Decides for each request whether it may run and where, and turns it into ops.
+//!
+//! Whatever can refuse a request is decided here, before the ticket, so a split request is refused whole.
+
+mod admit;
+mod dispatch;
+
+use super::batch::{Extra, Op, OpFlags, Part};
+use crate::commands::runtime::{Client, ReplyMode, Workspace};
+use crate::commands::{Caller, Command, Flags, Gates, Session, Shared};
+use crate::resp::parser::parse_small;
+use crate::resp::{Args, Reply, Span};
+use crate::store::{Placement, ShardSet};
+use std::sync::Arc;
+
+/// What the connection does after a request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    Next,
+    Starved,
+    /// Wait for this request's reply.
+    Stall,
+    /// The same, and it ends the batch.
+    Seal,
+    /// Leave this request until a gate opens.
+    Delayed,
+    /// Leave this request until the earlier ones are answered.
+    AwaitReplies,
+    Close,
+    Abort,
+    Overflow,
+}
+
+/// What a connection's run needs.
+pub struct Outcome {
+    /// Absent where it travels with the last op.
+    pub session: Option<Box<Session>>,
+    pub shards: ShardSet,
+    pub borrowed: ShardSet,
+    pub plain: bool,
+}
+
+/// The batch's lists that a router adds to.
+pub struct Lists<'a> {
+    pub ops: &'a mut Vec<Op>,
+    pub callers: &'a mut Vec<Arc<Caller>>,
+    pub extras: &'a mut Vec<Extra>,
+    pub answers: &'a mut Part,
+}
+
+pub struct Router<'a> {
+    shared: &'a Shared,
+    placement: Placement,
+    workspace: &'a mut Workspace,
+    lists: Lists<'a>,
+    gates: Gates,
+    now_ms: i64,
+    in_flight: bool,
+    outcome: Outcome,
+    /// An op with the session's state filled in.
+    template: Op,
+    pub authenticated: bool,
+    /// Nothing about the session or the server calls for checks.
+    pub unchecked: bool,
+    /// A request in this run can cause messages, whose order subscribers would see.
+    speaks: bool,
+    /// Some blocked client waits on several shards.
+    entangled: bool,
+    session_changed: bool,
+    last_command: Option<&'static Command>,
+}
+
+#[inline(always)]
+fn is_plain(command: &Command, entangled: bool) -> bool {
+    command.derived.single_key && !(entangled && command.derived.feeds_waiters)
+}
+
+impl<'a> Router<'a> {
+    #[inline]
+    pub fn new(
+        shared: &'a Shared,
+        workspace: &'a mut Workspace,
+        lists: Lists<'a>,
+        session: Box<Session>,
+        (gates, now_ms, in_flight): (Gates, i64, bool),
+    ) -> Self {
+        let (shards, borrowed) = Default::default();
+        let mut router = Self {
+            shared,
+            placement: shared.placement,
+            workspace,
+            lists,
+            gates,
+            now_ms,
+            in_flight,
+            outcome: Outcome { session: Some(session), shards, borrowed, plain: true },
+            template: Op::EMPTY,
+            authenticated: false,
+            unchecked: false,
+            speaks: false,
+            entangled: shared.entanglement.exists(),
+            session_changed: false,
+            last_command: None,
+        };
+        router.read_session();
+        router
+    }
+
+    fn session(&mut self) -> &mut Session {
+        self.outcome.session.as_deref_mut().expect("nothing is routed after the session has left")
+    }
+
+    #[inline]
+    fn read_session(&mut self) {
+        let Some(session) = self.outcome.session.as_deref() else { return };
+        if self.lists.callers.last().is_none_or(|last| !Arc::ptr_eq(last, &session.caller)) {
+            self.lists.callers.push(session.caller.clone());
+        }
+        let (caller, db) = (self.lists.callers.len() as u16 - 1, session.db as u16);
+        self.template = Op { caller, db, protocol: session.protocol, ..Op::EMPTY };
+        self.authenticated = session.authenticated || self.shared.users.is_open();
+        self.unchecked = session.authenticated
+            && session.transaction.is_none()
+            && session.reply_mode == ReplyMode::On
+            && !session.is_subscribed()
+            && session.caller.user.is_unrestricted()
+            && (self.gates - Gates::SUBSCRIBERS).is_empty()
+            && !self.may_speak(Flags::WRITE)
+            && !self.shared.pressure.refuses_writes(self.workspace.config(), self.gates);
+    }
+
+    #[inline]
+    pub fn op_count(&self) -> usize {
+        self.lists.ops.len()
+    }
+
+    #[inline]
+    pub fn end(mut self, client: &Client) -> Outcome {
+        if let Some(command) = self.last_command {
+            client.last_command.set(command.derived.id as u64 + 1);
+        }
+        if let Some(session) = self.outcome.session.as_ref().filter(|_| self.session_changed) {
+            session.publish();
+        }
+        // On one core the run's ops happen in their order, and so do the messages that they cause.
+        if self.speaks && self.outcome.shards.only().is_none() {
+            self.outcome.borrowed = self.outcome.shards;
+        }
+        self.outcome
+    }
+
+    /// Routes the small single-key requests at the start of `input` that need no checks, until there are
+    /// `max_ops`. This is `route` cut down to a loop that stays in registers. Gives the bytes consumed.
+    #[inline(never)]
+    pub fn route_plain(&mut self, input: &[u8], spans: &mut Vec<Span>, offset: usize, max_ops: usize) -> usize {
+        let (table, placement, template, entangled) =
+            (&self.shared.table, self.placement, self.template, self.entangled);
+        let (mut ops, mut words, mut rest) = (std::mem::take(self.lists.ops), std::mem::take(spans), input);
+        while ops.len() < max_ops {
+            let first_span = words.len();
+            let plain = parse_small(rest, &mut words).and_then(|len| {
+                let args = Args::new(rest, &words[first_span..]);
+                Some((len, args, table.resolve_short(args).filter(|command| is_plain(command, entangled))?))
+            });
+            let Some((len, args, command)) = plain else {
+                words.truncate(first_span);
+                break;
+            };
+            let (shard, hash) = placement.locate(&args[1]);
+            self.outcome.shards.insert(shard);
+            self.last_command = Some(command);
+            ops.push(Op {
+                command,
+                hash,
+                offset: (offset + input.len() - rest.len()) as u32,
+                first_span: first_span as u32,
+                words: args.len() as u32,
+                request: ops.len() as u32,
+                shard: shard as u16,
+                flags: OpFlags::HASHED,
+                ..template
+            });
+            rest = &rest[len..];
+        }
+        (*self.lists.ops, *spans) = (ops, words);
+        input.len() - rest.len()
+    }
+
+    /// Routes the request whose bytes will lie at `offset`, and whose spans start at `first_span`.
+    #[inline]
+    pub fn route(&mut self, args: Args<'_>, offset: usize, first_span: usize) -> Step {
+        if args.is_empty() {
+            return Step::Next;
+        }
+        let op = Op {
+            offset: offset as u32,
+            first_span: first_span as u32,
+            words: args.len() as u32,
+            request: self.op_count() as u32,
+            ..self.template
+        };
+        match self.shared.table.resolve(args) {
+            Ok(command) if self.unchecked && is_plain(command, self.entangled) => {
+                self.last_command = Some(command);
+                self.push_keyed(Op { command, ..op }, &args[1]);
+                Step::Next
+            }
+            Ok(command) => self.route_checked(Op { command, ..op }, args),
+            Err(_) if args.is(0, "post") || args.is(0, "host:") => {
+                log::warn!("Closing a connection that sent an HTTP request, perhaps from a web page");
+                Step::Abort
+            }
+            Err(unknown) => {
+                let op = self.with_reply_mode(Op { command: unknown.command.unwrap_or(&Command::ROW), ..op });
+                self.refuse(op, unknown.error)
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn push_keyed(&mut self, op: Op, key: &[u8]) {
+        let (shard, hash) = self.placement.locate(key);
+        self.outcome.shards.insert(shard);
+        self.lists.ops.push(Op { hash, shard: shard as u16, flags: op.flags | OpFlags::HASHED, ..op });
+    }
+
+    /// Adds an op whose reply is known now.
+    fn answer(&mut self, op: Op, write: impl FnOnce(&mut Self, &mut Reply)) {
+        let mut reply = Reply { bytes: std::mem::take(&mut self.lists.answers.replies), protocol: op.protocol };
+        write(self, &mut reply);
+        self.lists.answers.ends.push(reply.mark());
+        self.lists.answers.replies = reply.bytes;
+        self.lists.ops.push(Op { shard: self.placement.shards as u16, ..op });
+        self.outcome.plain = false;
+    }
+}
