@@ -8,8 +8,8 @@ use crate::commands::{Ctx, Flags, Gates, Place};
 use crate::resp::Error;
 use crate::store::{Db, Handle, Shard};
 
-/// Ops are prefetched in groups of this size: entries one group ahead, buckets two. A prefetch that misses
-/// the TLB holds the CPU up, so single ones do not overlap; in much larger groups the CPU drops some.
+/// Ops are prefetched in groups of this size: entries one group ahead, buckets two. Single prefetches and
+/// long bursts both measure slower.
 const GROUP: usize = 4;
 
 pub struct Job {

@@ -16,8 +16,19 @@ pub struct Placement {
     pub shards: usize,
 }
 
+/// False where a key of a common length has no `{`, found without a call.
+#[inline(always)]
+fn may_have_tag(key: &[u8]) -> bool {
+    let has_brace = |bytes: &[u8]| bytes.iter().fold(false, |found, &byte| found | (byte == b'{'));
+    match key.len() {
+        8..16 => has_brace(&key[..8]) | has_brace(&key[key.len() - 8..]),
+        16..=32 => has_brace(&key[..16]) | has_brace(&key[key.len() - 16..]),
+        _ => true,
+    }
+}
+
 /// The text between the first `{` and the next `}`, unless that is empty.
-#[inline]
+#[inline(never)]
 fn hash_tag(key: &[u8]) -> Option<&[u8]> {
     let rest = &key[memchr::memchr(b'{', key)? + 1..];
     Some(&rest[..memchr::memchr(b'}', rest)?]).filter(|tag| !tag.is_empty())
@@ -31,7 +42,8 @@ impl Placement {
         if self.shards == 1 {
             return (0, hash);
         }
-        let spread = hash_tag(key).map_or(hash, |tag| hash_key(tag, self.seed));
+        let tag = if may_have_tag(key) { hash_tag(key) } else { None };
+        let spread = tag.map_or(hash, |tag| hash_key(tag, self.seed));
         ((((spread >> 32) & 0xff_ffff) as usize * self.shards) >> 24, hash)
     }
 
@@ -106,5 +118,14 @@ impl FromIterator<usize> for ShardSet {
         let mut set = Self::default();
         shards.into_iter().for_each(|shard| set.insert(shard));
         set
+    }
+}
+
+#[test]
+fn keys_with_one_tag_share_a_shard_wherever_the_tag_stands() {
+    let placement = Placement { seed: 1, shards: MAX_SHARDS };
+    for (before, after) in (0..40).flat_map(|before| (0..40).map(move |after| (before, after))) {
+        let key = format!("{}{{tag}}{}", "x".repeat(before), "y".repeat(after));
+        assert_eq!(placement.shard_of(key.as_bytes()), placement.shard_of(b"tag"), "{key}");
     }
 }

@@ -134,7 +134,9 @@ fn every_interleaving_equals_one_serial_order() {
         trial.run();
         assert!(trial.planned[1..].iter().zip(&trial.scripts[1..]).all(|(&count, script)| count == script.len()));
         for (ours, serial) in trial.replies().iter().zip(trial.serial_replies()) {
-            assert_eq!(String::from_utf8_lossy(ours), String::from_utf8_lossy(&serial), "seed {seed}");
+            let ours = String::from_utf8_lossy(ours);
+            assert_eq!(ours, String::from_utf8_lossy(&serial), "seed {seed}");
+            assert_eq!(ours.matches("unknown command").count(), ours.matches("'NOSUCH'").count());
         }
     }
 }
