@@ -2,6 +2,7 @@
 
 import os
 import socket
+import sys
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,17 @@ from support import StartError, free_port
 LOW_MEMLOCK = ("prlimit", "--memlock=65536")
 # Root is exempt from the memlock limit while it has this capability.
 WITHOUT_EXEMPTION = ("setpriv", "--bounding-set=-ipc_lock", "--inh-caps=-ipc_lock") if os.geteuid() == 0 else ()
+# Runs a command under a seccomp filter that answers io_uring_setup (call 425) with EPERM, as Docker's does.
+WITHOUT_IO_URING = """
+import ctypes, os, struct, sys
+LOAD, JUMP_IF_EQUAL, RETURN, NO_NEW_PRIVS, SECCOMP, FILTER = 0x20, 0x15, 6, 38, 22, 2
+steps = [(LOAD, 0, 0, 0), (JUMP_IF_EQUAL, 0, 1, 425), (RETURN, 0, 0, 0x50001), (RETURN, 0, 0, 0x7FFF0000)]
+code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
+prctl = ctypes.CDLL(None).prctl
+assert prctl(NO_NEW_PRIVS, 1, 0, 0, 0) == 0
+assert prctl(SECCOMP, FILTER, struct.pack("HP", len(steps), ctypes.addressof(code)), 0, 0) == 0
+os.execv(sys.argv[1], sys.argv[1:])
+"""
 
 
 def uses_uring(server):
@@ -71,6 +83,13 @@ def test_low_memlock_falls_back_to_epoll_and_says_why(launch):
     assert server.call.pipeline([("SET", "k", "v"), ("GET", "k")]) == ["OK", "v"]
     assert not uses_uring(server)
     assert any("epoll" in line and "memlock" in line.lower() for line in server.log().splitlines())
+
+
+def test_blocked_io_uring_falls_back_to_epoll_and_says_why(launch):
+    server = launch(wrapper=(sys.executable, "-c", WITHOUT_IO_URING))
+    assert server.call.pipeline([("SET", "k", "v"), ("GET", "k")]) == ["OK", "v"]
+    assert not uses_uring(server)
+    assert any("epoll" in line and "not permitted" in line for line in server.log().splitlines())
 
 
 def test_asking_for_io_uring_where_it_cannot_run_is_an_error(launch):

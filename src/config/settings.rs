@@ -43,8 +43,8 @@ settings! {
         "shards" => shards: usize = "0", Int(0, 256), Fixed;
         /// I/O driver; `auto` takes io_uring where it is available, and epoll elsewhere.
         "io" => io: IoMode = "auto", OneOf, Fixed;
-        /// Microseconds that a core polls for more work before it sleeps.
-        "busy-poll-us" => busy_poll_us: u64 = "50", Int(0, 1_000_000), Live;
+        /// The most microseconds that a core polls for work before it sleeps; a quiet core stops at 50. 0 turns polling off.
+        "busy-poll-us" => busy_poll_us: u64 = "500", Int(0, 1_000_000), Live;
         /// Number of databases.
         "databases" => databases: usize = "16", Int(1, 65535), Fixed;
     }

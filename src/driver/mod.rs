@@ -4,6 +4,7 @@
 
 mod epoll;
 mod link;
+mod poller;
 mod ring;
 mod uring;
 
@@ -11,6 +12,7 @@ pub use link::Arrival;
 
 use crate::engine::{Core, Executor, Rest};
 use crossbeam_channel::Receiver;
+use poller::Poller;
 use std::io;
 use std::time::{Duration, Instant};
 
@@ -58,7 +60,7 @@ fn exchange(io: &mut impl Io, core: &mut Core, arrivals: &Receiver<Arrival>) -> 
 async fn serve(mut io: impl Io, mut core: Core, arrivals: Receiver<Arrival>) {
     let (shared, id) = (core.shared().clone(), core.id());
     shared.post.set_waker(id, io.waker());
-    let (mut executor, mut poller) = (Executor::new(&core), Poller::default());
+    let (mut executor, mut poller) = (Executor::new(&core), Poller::new());
     loop {
         core.turn();
         while let Some(mut job) = core.next_job() {
@@ -82,43 +84,14 @@ async fn serve(mut io: impl Io, mut core: Core, arrivals: Receiver<Arrival>) {
             Rest::Sleep(limit) => limit,
         };
         let (start, stats) = (Instant::now(), &shared.stats[id]);
-        let patience = Duration::from_micros(core.config().busy_poll_us).min(limit.unwrap_or(Duration::MAX));
-        if !poller.poll(start, patience, || shared.post.is_nudged(id) || io.exchange(&mut core)) && shared.post.park(id)
+        let longest = Duration::from_micros(core.config().busy_poll_us).min(limit.unwrap_or(Duration::MAX));
+        if !poller.poll(start, longest, || shared.post.is_nudged(id) || io.exchange(&mut core)) && shared.post.park(id)
         {
             stats.asleep_since_us.set(start.duration_since(shared.started).as_micros() as u64);
             io.sleep(&mut core, limit.map(|limit| limit.saturating_sub(start.elapsed()))).await;
             stats.asleep_since_us.set(0);
         }
-        stats.idle_us.add(start.elapsed().as_micros() as u64);
-    }
-}
-
-/// Polls for a moment before a sleep, which saves a client that answers quickly the cost of a wake-up.
-/// Each poll that finds nothing doubles the number of sleeps that go without one.
-#[derive(Default)]
-struct Poller {
-    skips: u32,
-    backoff: u32,
-}
-
-impl Poller {
-    const MAX_SKIPS: u32 = 64;
-
-    fn poll(&mut self, start: Instant, patience: Duration, mut has_work: impl FnMut() -> bool) -> bool {
-        if self.skips > 0 || patience.is_zero() {
-            self.skips = self.skips.saturating_sub(1);
-            return false;
-        }
-        while start.elapsed() < patience {
-            if has_work() {
-                self.backoff /= 2;
-                return true;
-            }
-            // On a shared CPU the thread that would bring work may be the one that is waiting for it.
-            std::thread::yield_now();
-        }
-        self.skips = self.backoff;
-        self.backoff = (2 * self.backoff + 1).min(Self::MAX_SKIPS);
-        false
+        poller.working_since = Instant::now();
+        stats.idle_us.add(poller.working_since.duration_since(start).as_micros() as u64);
     }
 }

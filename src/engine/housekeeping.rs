@@ -14,12 +14,14 @@ use std::time::{Duration, Instant};
 const SWEEP_MS: i64 = 500;
 /// With a deadline ahead a core looks at the clock this often, in case it is stepped forward.
 const MAX_SLEEP_US: i64 = 1_000_000;
+const SLICES_PER_YIELD: u64 = 8;
 const COLLECT_BYTES: usize = 2 << 20;
 
 pub enum Rest {
     /// There is more to do.
     No,
-    /// Another core is in the middle of sending a ticket, and may need this CPU to finish.
+    /// There is more, but a thread that waits for this CPU should go first: a core that is in the middle of
+    /// sending a ticket, or a client during a long stretch of upkeep.
     Yield,
     /// Until woken, or for this long.
     Sleep(Option<Duration>),
@@ -145,11 +147,11 @@ impl Core {
     pub fn rest(&self) -> Rest {
         let gates = self.shared.gates.get();
         let has_room = self.exchange.has_room_for_tasks();
-        if self.exchange.has_jobs()
-            || self.can_plan()
-            || has_room && (!self.exchange.tasks.is_empty() || self.needs_upkeep(gates))
-        {
+        if self.exchange.has_jobs() || self.can_plan() || has_room && !self.exchange.tasks.is_empty() {
             return Rest::No;
+        }
+        if has_room && self.needs_upkeep(gates) {
+            return if self.stats().batches.get().is_multiple_of(SLICES_PER_YIELD) { Rest::Yield } else { Rest::No };
         }
         if self.exchange.awaits_horizon() {
             return Rest::Yield;

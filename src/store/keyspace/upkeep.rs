@@ -5,7 +5,7 @@ use super::key::{discard, expire};
 use crate::store::db::{Db, NEVER};
 use crate::store::placement::hash_key;
 
-const EXPIRY_SLICE_KEYS: usize = 1024;
+const EXPIRY_SLICE_KEYS: usize = 640;
 const COMPACTION_SLICE_KEYS: usize = 1024;
 
 impl Keyspace {

@@ -1,0 +1,46 @@
+//! Polling before a sleep, which saves both the core and its clients the cost of a wake-up.
+//!
+//! Work earns polling: a core polls for as long as it has lately worked, so a busy one rides out its
+//! clients' pauses. A quiet one polls only for a round trip, and each poll that finds nothing doubles the
+//! number of sleeps that go without one.
+
+use std::time::{Duration, Instant};
+
+const ROUND_TRIP: Duration = Duration::from_micros(50);
+const MAX_SKIPS: u32 = 64;
+
+pub struct Poller {
+    /// When the last poll or sleep ended.
+    pub working_since: Instant,
+    earned: Duration,
+    skips: u32,
+    backoff: u32,
+}
+
+impl Poller {
+    pub fn new() -> Self {
+        Self { working_since: Instant::now(), earned: Duration::ZERO, skips: 0, backoff: 0 }
+    }
+
+    /// Polls from `start` for at most `longest`. Gives whether there is work.
+    pub fn poll(&mut self, start: Instant, longest: Duration, mut has_work: impl FnMut() -> bool) -> bool {
+        self.earned = longest.min(self.earned + start.duration_since(self.working_since));
+        if self.earned < ROUND_TRIP && self.skips > 0 || longest.is_zero() {
+            self.skips = self.skips.saturating_sub(1);
+            return false;
+        }
+        let (patience, mut polled) = (self.earned.max(ROUND_TRIP).min(longest), Duration::ZERO);
+        while polled < patience && !has_work() {
+            // On a shared CPU the thread that would bring work may be the one that is waiting for it.
+            std::thread::yield_now();
+            polled = start.elapsed();
+        }
+        self.earned = self.earned.saturating_sub(polled);
+        if polled < patience {
+            self.backoff /= 2;
+        } else {
+            (self.skips, self.backoff) = (self.backoff, MAX_SKIPS.min(2 * self.backoff + 1));
+        }
+        polled < patience
+    }
+}
