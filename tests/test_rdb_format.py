@@ -1,5 +1,6 @@
 """Snapshot files and DUMP payloads: exchanged with real servers, in old encodings, and damaged."""
 
+import random
 import shutil
 import struct
 import subprocess
@@ -190,3 +191,19 @@ def test_no_changed_byte_of_a_payload_brings_the_server_down(client, reference):
         ]
         replies = client.pipeline(("RESTORE", "k", 0, payload(each, 11), "REPLACE") for each in changed)
         assert all(reply == "OK" or reply.startswith("ERR Bad data format") for reply in replies)
+
+
+def test_small_collections_of_any_bytes_are_restored_exactly(client):
+    dice = random.Random(1)
+    odd = [b"", b"0", b"-1", b"007", b"12345", b"-9223372036854775808", b"\xff\xd8\xff", b"\xfe\xff\0a"]
+    elements = [*odd, *(bytes([first]) + dice.randbytes(dice.randrange(9)) for first in range(256))]
+    for start in range(0, len(elements), 4):
+        some = elements[start : start + 4]
+        client("RPUSH", f"l{start}", *some)
+        client("SADD", f"s{start}", *some)
+        client("HSET", f"h{start}", *(word for element in some for word in (element, element)))
+        client("ZADD", f"z{start}", *(word for element in some for word in (dice.random(), element)))
+    before = dataset(client)
+    for key in client("KEYS", "*"):
+        assert client("RESTORE", key, 0, client("DUMP", key), "REPLACE") == "OK"
+    assert dataset(client) == before

@@ -103,9 +103,15 @@ impl Default for Hash {
 impl Hash {
     /// Builds the small form in one step. `None` where it does not suit, or a field may be there twice.
     pub fn packed<'a>(pairs: impl ExactSizeIterator<Item = [&'a [u8]; 2]> + Clone, limits: Limits) -> Option<Self> {
-        let (count, strings) = (pairs.len(), pairs.clone().flatten());
-        let suits = strings.clone().all(|string| limits.hash().allows(count, string.len()));
-        (suits && surely_distinct(pairs.map(|[field, _]| field))).then(|| Self(Form::Small(Packed::of(strings, count))))
+        let count = pairs.len();
+        let suits = pairs.clone().flatten().all(|string| limits.hash().allows(count, string.len()));
+        (suits && surely_distinct(pairs.clone().map(|[field, _]| field))).then(|| {
+            let mut buffers = vec![[0; 9]; count];
+            let packed =
+                pairs.zip(&mut buffers).flat_map(|([field, value], buffer)| [field.into(), pack(value, buffer)]);
+            let strings: Vec<Cow<'_, [u8]>> = packed.collect();
+            Self(Form::Small(Packed::of(strings.iter().map(|string| &**string), count)))
+        })
     }
 
     #[inline]
