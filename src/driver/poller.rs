@@ -2,16 +2,21 @@
 //!
 //! Work earns polling: a core polls for as long as it has lately worked, so a busy one rides out its
 //! clients' pauses. A quiet one polls only for a round trip, and each poll that finds nothing doubles the
-//! number of sleeps that go without one.
+//! number of sleeps that go without one. Where another busy process shares the CPU, a sleeper is woken sooner
+//! than a poller gets its turn, so there a core does not poll.
 
 use std::time::{Duration, Instant};
 
 const ROUND_TRIP: Duration = Duration::from_micros(50);
+/// A yield that lasts this long gave a whole time slice away.
+const TIME_SLICE: Duration = Duration::from_millis(2);
+const SHARED_FOR: Duration = Duration::from_millis(50);
 const MAX_SKIPS: u32 = 64;
 
 pub struct Poller {
     /// When the last poll or sleep ended.
     pub working_since: Instant,
+    shared_until: Instant,
     earned: Duration,
     skips: u32,
     backoff: u32,
@@ -19,13 +24,14 @@ pub struct Poller {
 
 impl Poller {
     pub fn new() -> Self {
-        Self { working_since: Instant::now(), earned: Duration::ZERO, skips: 0, backoff: 0 }
+        let now = Instant::now();
+        Self { working_since: now, shared_until: now, earned: Duration::ZERO, skips: 0, backoff: 0 }
     }
 
     /// Polls from `start` for at most `longest`. Gives whether there is work.
     pub fn poll(&mut self, start: Instant, longest: Duration, mut has_work: impl FnMut() -> bool) -> bool {
         self.earned = longest.min(self.earned + start.duration_since(self.working_since));
-        if self.earned < ROUND_TRIP && self.skips > 0 || longest.is_zero() {
+        if self.earned < ROUND_TRIP && self.skips > 0 || longest.is_zero() || start < self.shared_until {
             self.skips = self.skips.saturating_sub(1);
             return false;
         }
@@ -33,7 +39,10 @@ impl Poller {
         while polled < patience && !has_work() {
             // On a shared CPU the thread that would bring work may be the one that is waiting for it.
             std::thread::yield_now();
-            polled = start.elapsed();
+            let before = std::mem::replace(&mut polled, start.elapsed());
+            if polled - before >= TIME_SLICE {
+                self.shared_until = start + polled + SHARED_FOR;
+            }
         }
         self.earned = self.earned.saturating_sub(polled);
         if polled < patience {
