@@ -6,7 +6,7 @@ use crate::commands::transaction::Transaction;
 use crate::commands::{Caller, Command, Flags, Session};
 use crate::resp::{Args, Error, Protocol, Reply, Span};
 use crate::store::effects::Effects;
-use crate::store::{Shard, ShardSet};
+use crate::store::{Shard, ShardSet, Target};
 use bitflags::bitflags;
 use std::ops::Range;
 use std::sync::Arc;
@@ -58,6 +58,12 @@ impl Op {
         flags: OpFlags::empty(),
         protocol: Protocol::Resp2,
     };
+
+    #[inline(always)]
+    pub fn target(&self) -> Option<Target> {
+        let Self { hash, shard, db, .. } = *self;
+        self.flags.contains(OpFlags::HASHED).then_some(Target { hash, shard, db })
+    }
 }
 
 /// What every part of a batch reads. It does not change once the ticket is taken.

@@ -6,11 +6,7 @@ use super::buffers::BULKY_BYTES;
 use crate::commands::runtime::{ClientClass, Workspace};
 use crate::commands::{Ctx, Flags, Gates, Place};
 use crate::resp::Error;
-use crate::store::{Db, Handle, Shard};
-
-/// Ops are prefetched in groups of this size: entries one group ahead, buckets two. Single prefetches and
-/// long bursts both measure slower.
-const GROUP: usize = 4;
+use crate::store::{Lookahead, Shard};
 
 pub struct Job {
     pub(super) part: Box<Part>,
@@ -41,42 +37,15 @@ impl Executor {
     }
 }
 
-/// The database and hash of an op's key, where routing knew them.
-#[inline(always)]
-fn target<'a>(ctx: &'a Ctx<'_>, op: Option<&Op>) -> Option<(&'a Db, u64)> {
-    let op = op.filter(|op| op.flags.contains(OpFlags::HASHED))?;
-    Some((ctx.keys.shard(usize::from(op.shard))?.dbs.get(usize::from(op.db))?, op.hash))
-}
-
-#[inline(always)]
-fn fetch_buckets(ctx: &Ctx<'_>, op: Option<&Op>) {
-    if let Some((db, hash)) = target(ctx, op) {
-        db.prefetch_buckets(hash);
-    }
-}
-
-#[inline(always)]
-fn fetch_entry(ctx: &Ctx<'_>, op: Option<&Op>) -> Handle {
-    target(ctx, op).map_or(Handle::NONE, |(db, hash)| db.prefetch_entry(hash))
-}
-
 #[inline(never)]
 fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &mut [Extra], ends: &mut Vec<usize>) {
-    let op_at = |position: usize| requests.ops.get(*ops.get(position)? as usize);
-    (0..ops.len().min(2 * GROUP)).for_each(|ahead| fetch_buckets(ctx, op_at(ahead)));
-    let mut guesses = [Handle::NONE; 2 * GROUP];
-    (0..ops.len().min(GROUP)).for_each(|ahead| guesses[ahead] = fetch_entry(ctx, op_at(ahead)));
+    let mut lookahead = Lookahead::new();
     let guarded = ctx.config().maxmemory > 0 || ctx.gates.intersects(Gates::READ_ONLY | Gates::LOADING | Gates::STALE);
     let output_limit = ctx.config().client_output_buffer_limit.normal.hard;
     let (mut extras, mut caller, mut caller_mark) = (extras.iter_mut(), u16::MAX, 0);
     ends.reserve(ops.len());
     for (position, &index) in ops.iter().enumerate() {
-        if position % GROUP == 0 {
-            let next = position + GROUP..position + 2 * GROUP;
-            next.clone().for_each(|ahead| guesses[ahead % (2 * GROUP)] = fetch_entry(ctx, op_at(ahead)));
-            next.for_each(|ahead| fetch_buckets(ctx, op_at(ahead + GROUP)));
-        }
-        let guess = guesses[position % (2 * GROUP)];
+        let guess = lookahead.advance(ctx.keys, ops, position, |&index| requests.ops[index as usize].target());
         let op = &requests.ops[index as usize];
         let args = requests.args(op);
         if op.caller != caller {

@@ -10,12 +10,10 @@ use crate::commands::{Ctx, Shared};
 use crate::config::EventClasses;
 use crate::rdb::{Decoded, Decoder, Fault, KeyRecord, ReadError, Reader, Record, Source};
 use crate::store::types::Limits;
-use crate::store::{Handle, ShardSet, Ttl};
+use crate::store::{Lookahead, ShardSet, Target, Ttl};
 
 const BATCH_BYTES: usize = 128 * 1024;
 const BATCHES_PER_SHARD: usize = 4;
-/// How many keys ahead a shard fetches table buckets.
-const PREFETCH_KEYS: usize = 8;
 
 /// What becomes of keys whose deadline has passed.
 #[derive(Clone, Copy, PartialEq)]
@@ -153,13 +151,13 @@ impl<'a> Dealer<'a> {
 
 impl Batch {
     fn store(&mut self, ctx: &mut Ctx<'_>, shard: usize) -> Result<(), ReadError> {
-        let mut decoder = Decoder::default();
+        let (mut decoder, mut lookahead) = (Decoder::default(), Lookahead::new());
         for (index, pending) in self.keys.iter().enumerate() {
-            if let Some(ahead) = self.keys.get(index + PREFETCH_KEYS) {
-                ctx.keys.shard_mut(shard).dbs[ahead.head.database].prefetch_buckets(ahead.hash);
-            }
+            let target =
+                |key: &Pending| Some(Target { hash: key.hash, shard: shard as u16, db: key.head.database as u16 });
+            let guess = lookahead.advance(ctx.keys, &self.keys, index, target);
             let (name, value) = (&self.bytes[pending.name.clone()], &self.bytes[pending.name.end..pending.value_end]);
-            ctx.keys.remember_location(name, shard, pending.hash, Handle::NONE);
+            ctx.keys.remember_location(name, shard, pending.hash, guess);
             let stored = store_key(ctx, &pending.head, name, value, &mut decoder);
             ctx.keys.forget_location();
             stored.map_err(|fault| fault.at(pending.head.offset).in_key(name))?;

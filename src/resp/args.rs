@@ -7,7 +7,24 @@ use std::ops::Index;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Span {
     pub start: u32,
-    pub end: u32,
+    pub len: u32,
+}
+
+impl Span {
+    #[inline(always)]
+    pub fn new(start: usize, len: usize) -> Self {
+        Self { start: start as u32, len: len as u32 }
+    }
+
+    #[inline(always)]
+    pub fn end(self) -> usize {
+        self.start as usize + self.len as usize
+    }
+
+    #[inline(always)]
+    pub fn of(self, request: &[u8]) -> &[u8] {
+        &request[self.start as usize..self.end()]
+    }
 }
 
 /// The words of a request; word 0 is the command's name. Iterating consumes words from the front, so a
@@ -37,8 +54,7 @@ impl<'a> Args<'a> {
     /// Word `index`, which the command's arity guarantees.
     #[inline]
     pub fn at(&self, index: usize) -> &'a [u8] {
-        let span = self.spans[index];
-        &self.bytes[span.start as usize..span.end as usize]
+        self.spans[index].of(self.bytes)
     }
 
     #[inline]
@@ -149,9 +165,8 @@ impl OwnedArgs {
     }
 
     pub fn push(&mut self, word: &[u8]) {
-        let start = self.bytes.len() as u32;
+        self.spans.push(Span::new(self.bytes.len(), word.len()));
         self.bytes.extend_from_slice(word);
-        self.spans.push(Span { start, end: self.bytes.len() as u32 });
     }
 
     pub fn clear(&mut self) {

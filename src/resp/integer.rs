@@ -1,25 +1,34 @@
 //! Integers as the protocol spells them.
 
 /// Accepts only the canonical spelling: no plus sign, spaces, leading zeros or `-0`.
-#[inline]
+#[inline(always)]
 pub fn parse_int(text: &[u8]) -> Option<i64> {
+    match text {
+        [first @ b'1'..=b'9', rest @ ..] if rest.len() < 18 => accumulate(first - b'0', rest).map(|value| value as i64),
+        _ => parse_any_int(text),
+    }
+}
+
+/// Nineteen digits cannot overflow.
+#[inline(always)]
+fn accumulate(first: u8, rest: &[u8]) -> Option<u64> {
+    rest.iter().try_fold(u64::from(first), |value, &byte| {
+        let digit = u64::from(byte).wrapping_sub(b'0'.into());
+        (digit <= 9).then(|| value * 10 + digit)
+    })
+}
+
+#[inline(never)]
+fn parse_any_int(text: &[u8]) -> Option<i64> {
     let (negative, digits) = match text {
         [b'0'] => return Some(0),
         [b'-', rest @ ..] => (true, rest),
         _ => (false, text),
     };
-    // Nineteen digits cannot overflow a u64.
-    if digits.len() > 19 || !matches!(digits.first(), Some(b'1'..=b'9')) {
-        return None;
-    }
-    let mut magnitude = 0u64;
-    for &byte in digits {
-        let digit = byte.wrapping_sub(b'0');
-        if digit > 9 {
-            return None;
-        }
-        magnitude = magnitude * 10 + u64::from(digit);
-    }
+    let magnitude = match digits {
+        [first @ b'1'..=b'9', rest @ ..] if rest.len() < 19 => accumulate(first - b'0', rest)?,
+        _ => return None,
+    };
     if negative { 0i64.checked_sub_unsigned(magnitude) } else { i64::try_from(magnitude).ok() }
 }
 

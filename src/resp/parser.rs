@@ -7,6 +7,8 @@ use super::{Error, Span, inline, parse_int};
 
 /// The longest inline request or length line.
 const MAX_LINE_BYTES: usize = 64 * 1024;
+/// The most words that [`parse_small`] takes.
+pub const SMALL_WORDS: usize = 9;
 const UNAUTHENTICATED_WORDS: usize = 10;
 const UNAUTHENTICATED_BULK_BYTES: usize = 16 * 1024;
 
@@ -54,13 +56,15 @@ impl Parser {
         spans: &mut Vec<Span>,
         unquoted: &mut Vec<u8>,
     ) -> Result<Parsed, Error> {
-        let first_span = spans.len();
-        if !self.is_midway()
-            && let Some(len) = parse_small(input, spans)
-        {
-            return Ok(Parsed::Request(len));
+        if !self.is_midway() {
+            let first_span = spans.len();
+            spans.extend([Span::default(); SMALL_WORDS]);
+            let small = spans.last_chunk_mut().and_then(|room| parse_small(input, room));
+            spans.truncate(first_span + small.map_or(0, |(words, _)| words));
+            if let Some((_, len)) = small {
+                return Ok(Parsed::Request(len));
+            }
         }
-        spans.truncate(first_span);
         self.parse_any(input, limits, spans, unquoted)
     }
 
@@ -89,7 +93,7 @@ impl Parser {
                 return Ok(Parsed::Incomplete);
             };
             spans.push(span);
-            at = span.end as usize + 2;
+            at = span.end() + 2;
         }
         Ok(Parsed::Request(at))
     }
@@ -98,38 +102,47 @@ impl Parser {
     fn resume(&mut self, input: &[u8], limits: Limits) -> Result<bool, Error> {
         while self.words_left > 0 {
             let Some(span) = word(input, self.checked_bytes, limits)? else { return Ok(false) };
-            self.checked_bytes = span.end as usize + 2;
+            self.checked_bytes = span.end() + 2;
             self.words_left -= 1;
         }
         Ok(true)
     }
 }
 
-/// The length of a whole request of one to nine words under 1,000 bytes each, which no limit forbids. Each
-/// word takes one load: the line end before it, `$`, its length and the next line end fit in eight bytes.
-/// With `None` it may leave some spans behind.
+/// The number of words and the length of a whole request whose words are few and under 1,000 bytes each, which
+/// no limit forbids.
 #[inline(always)]
-pub fn parse_small(input: &[u8], spans: &mut Vec<Span>) -> Option<usize> {
-    const LINE_END: u64 = u16::from_le_bytes(*b"\r\n") as u64;
+pub fn parse_small(input: &[u8], spans: &mut [Span; SMALL_WORDS]) -> Option<(usize, usize)> {
     let &[b'*', words @ b'1'..=b'9'] = input.first_chunk()? else { return None };
-    let mut at = 2;
-    for _ in b'0'..words {
-        let head = u64::from_le_bytes(*input.get(at..at + 8)?.first_chunk()?);
-        let digit = |place: u32| usize::from(((head >> (8 * place)) as u8).wrapping_sub(b'0'));
-        let ends_at = |place: u32| (head >> (8 * place)) & 0xffff == LINE_END;
-        if head & 0xff_ffff != LINE_END | u64::from(b'$') << 16 || digit(3) > 9 {
-            return None;
-        }
-        let (len, start) = match (digit(3), digit(4)) {
-            (len, _) if ends_at(4) => (len, at + 6),
-            (high @ 1.., low @ ..=9) if ends_at(5) => (10 * high + low, at + 7),
-            (high @ 1.., middle @ ..=9) if ends_at(6) && digit(5) <= 9 => (100 * high + 10 * middle + digit(5), at + 8),
-            _ => return None,
-        };
-        at = start + len;
-        spans.push(Span { start: start as u32, end: at as u32 });
+    let (words, mut at) = (usize::from(words - b'0'), 2u32);
+    for span in &mut spans[..words] {
+        let (len, head_len) = small_length(*input.get(at as usize..at as usize + 8)?.first_chunk()?)?;
+        *span = Span { start: at + head_len, len };
+        at += head_len + len;
     }
-    (input.get(at..at + 2)? == b"\r\n").then_some(at + 2)
+    (input.get(at as usize..at as usize + 2)? == b"\r\n").then_some((words, at as usize + 2))
+}
+
+/// A word's length, from the line end before it, `$`, the digits and the next line end; and how long those are.
+#[inline(always)]
+fn small_length(head: [u8; 8]) -> Option<(u32, u32)> {
+    // The digits' values in the low bytes, and above them whatever else differs from the pattern.
+    let against = |pattern: &[u8; 8], len: u32| {
+        let unused_bits = 64 - 8 * len;
+        ((u64::from_le_bytes(head) ^ u64::from_le_bytes(*pattern)) << unused_bits).rotate_right(24 + unused_bits)
+    };
+    if let len @ ..=9 = against(b"\r\n$0\r\n..", 6) {
+        return Some((len as u32, 6));
+    }
+    let two = against(b"\r\n$00\r\n.", 7);
+    if let (tens @ 1..=9, ones @ ..=9) = (two & 0xff, two >> 8) {
+        return Some(((10 * tens + ones) as u32, 7));
+    }
+    let three = against(b"\r\n$000\r\n", 8);
+    let (hundreds @ 1..=9, tens @ ..=9, ones @ ..=9) = (three & 0xff, three >> 8 & 0xff, three >> 16) else {
+        return None;
+    };
+    Some(((100 * hundreds + 10 * tens + ones) as u32, 8))
 }
 
 /// The number on the line at `at` and the line's end, where it has one or two digits and `kind` before them.
@@ -190,7 +203,7 @@ fn word(input: &[u8], at: usize, limits: Limits) -> Result<Option<Span>, Error> 
     };
     let end = start + len;
     match input.get(end..end + 2) {
-        Some(b"\r\n") => Ok(Some(Span { start: start as u32, end: end as u32 })),
+        Some(b"\r\n") => Ok(Some(Span::new(start, len))),
         Some(_) => Err(protocol_error("invalid CRLF in request")),
         None => Ok(None),
     }
@@ -219,7 +232,7 @@ fn parse_inline(input: &[u8], spans: &mut Vec<Span>, unquoted: &mut Vec<u8>) -> 
     };
     unquoted.clear();
     for word in inline::split(&input[..end]).map_err(|_| protocol_error("unbalanced quotes in request"))? {
-        spans.push(Span { start: unquoted.len() as u32, end: (unquoted.len() + word.len()) as u32 });
+        spans.push(Span::new(unquoted.len(), word.len()));
         unquoted.extend(word);
     }
     Ok(Parsed::Inline(end + 1))
@@ -279,6 +292,24 @@ mod tests {
                 stream[at] = rng.choice(*b"*$\r\n-09\"").unwrap();
             }
             assert_eq!(read(&stream, || rng.usize(1..9)), read(&stream, || stream.len()), "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn the_quick_parser_takes_only_what_the_general_one_reads_alike() {
+        for len in [0, 1, 9, 10, 99, 100, 999] {
+            let mut request = Vec::new();
+            write_command(&mut request, ["x".repeat(len), "last".into()]);
+            for (at, byte) in (0..12).flat_map(|at| (0..=u8::MAX).map(move |byte| (at, byte))) {
+                let (mut changed, mut quick, mut general) = (request.clone(), Default::default(), Vec::new());
+                changed[at] = byte;
+                let Some((words, end)) = parse_small(&changed, &mut quick) else {
+                    assert_ne!(changed, request);
+                    continue;
+                };
+                let parsed = Parser::default().parse_any(&changed, LIMITS, &mut general, &mut Vec::new());
+                assert_eq!((parsed, &general[..]), (Ok(Parsed::Request(end)), &quick[..words]), "{len} {at} {byte}");
+            }
         }
     }
 

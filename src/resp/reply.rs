@@ -34,16 +34,24 @@ fn line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
     out.extend_from_slice(b"\r\n");
 }
 
+/// The start of a bulk string of each short length, padded for a single store.
+const BULK_HEADERS: &[[u8; 8]; 100] = &{
+    let (mut headers, mut len) = ([[0; 8]; 100], 0);
+    while len < 100 {
+        headers[len as usize] = match [b'0' + len / 10, b'0' + len % 10] {
+            [b'0', low] => [b'$', low, b'\r', b'\n', 0, 0, 0, 0],
+            [high, low] => [b'$', high, low, b'\r', b'\n', 0, 0, 0],
+        };
+        len += 1;
+    }
+    headers
+};
+
 #[inline(always)]
 fn bulk(out: &mut Vec<u8>, bytes: &[u8]) {
     let len = bytes.len();
-    if len >= 100 {
-        return long_bulk(out, bytes);
-    }
-    let (header, header_len) = match [b'0' + (len / 10) as u8, b'0' + (len % 10) as u8] {
-        [b'0', low] => ([b'$', low, b'\r', b'\n', 0, 0, 0, 0], 4),
-        [high, low] => ([b'$', high, low, b'\r', b'\n', 0, 0, 0], 5),
-    };
+    let Some(&header) = BULK_HEADERS.get(len) else { return long_bulk(out, bytes) };
+    let header_len = if len < 10 { 4 } else { 5 };
     out.reserve(header.len() + len);
     // SAFETY: the reserve covers the padded header, and the real one with the bytes and a line end.
     unsafe {

@@ -70,9 +70,14 @@ impl<T> Interested<T> {
         self.keys
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, db: usize, key: &[u8]) -> Option<&VecDeque<Arc<T>>> {
-        if self.keys == 0 { None } else { self.by_db.get(db)?.get(key) }
+        if self.keys == 0 { None } else { self.find(db, key) }
+    }
+
+    #[inline(never)]
+    fn find(&self, db: usize, key: &[u8]) -> Option<&VecDeque<Arc<T>>> {
+        self.by_db.get(db)?.get(key)
     }
 
     pub fn in_db(&self, db: usize) -> impl Iterator<Item = (&[u8], &VecDeque<Arc<T>>)> {

@@ -20,7 +20,7 @@ pub mod types;
 mod value;
 
 pub use db::{Db, Handle, NEVER, SnapshotSink};
-pub use keyspace::{Event, Expiry, Keyspace, Scope, Tally, Ttl};
+pub use keyspace::{Event, Expiry, Keyspace, Lookahead, Scope, Tally, Target, Ttl};
 pub use placement::{MAX_SHARDS, Placement, ShardSet};
 pub use shard::Shard;
 pub use value::{Collection, Kind, Value, ValueRef};

@@ -110,7 +110,7 @@ impl Table {
     #[inline(always)]
     pub fn resolve_short(&self, args: Args<'_>) -> Option<&'static Command> {
         let (bytes, spans) = args.raw();
-        let (start, len) = (spans[0].start as usize, (spans[0].end - spans[0].start) as usize);
+        let (start, len) = (spans[0].start as usize, spans[0].len as usize);
         let packed = pack(*bytes.get(start..start + 8).filter(|_| (1..=8).contains(&len))?.first_chunk()?, len);
         let (name, command) = self.short[slot(packed)];
         command.filter(|command| name == packed && command.accepts(args.len()))

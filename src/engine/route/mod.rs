@@ -8,10 +8,14 @@ mod dispatch;
 use super::batch::{Extra, Op, OpFlags, Part};
 use crate::commands::runtime::{Client, ReplyMode, Workspace};
 use crate::commands::{Caller, Command, Flags, Gates, Session, Shared};
-use crate::resp::parser::parse_small;
+use crate::resp::parser::{SMALL_WORDS, parse_small};
 use crate::resp::{Args, Reply, Span};
 use crate::store::{Placement, ShardSet};
 use std::sync::Arc;
+
+/// How many words `route_plain` makes room for at a time, and the least that one takes of its input.
+const PLAIN_WORDS: usize = 160;
+const MIN_WORD_BYTES: usize = b"$0\r\n\r\n".len();
 
 /// What the connection does after a request.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -155,34 +159,32 @@ impl<'a> Router<'a> {
     pub fn route_plain(&mut self, input: &[u8], spans: &mut Vec<Span>, offset: usize, max_ops: usize) -> usize {
         let (table, placement, template, entangled) =
             (&self.shared.table, self.placement, self.template, self.entangled);
-        let (mut ops, mut words, mut rest) = (std::mem::take(self.lists.ops), std::mem::take(spans), input);
-        while ops.len() < max_ops {
-            let first_span = words.len();
-            let plain = parse_small(rest, &mut words).and_then(|len| {
-                let args = Args::new(rest, &words[first_span..]);
-                Some((len, args, table.resolve_short(args).filter(|command| is_plain(command, entangled))?))
-            });
-            let Some((len, args, command)) = plain else {
-                words.truncate(first_span);
-                break;
-            };
+        let (ops, mut rest, mut first_span) = (&mut *self.lists.ops, input, spans.len());
+        spans.resize(first_span + (input.len() / MIN_WORD_BYTES).min(PLAIN_WORDS) + SMALL_WORDS, Span::default());
+        let (first_op, room) = (ops.len(), &mut spans[..]);
+        while ops.len() < max_ops
+            && let Some(words) = room.get_mut(first_span..).and_then(|room| room.first_chunk_mut())
+            && let Some((count @ 2.., len)) = parse_small(rest, words)
+            && let args = Args::new(rest, &words[..count])
+            && let Some(command) = table.resolve_short(args).filter(|command| is_plain(command, entangled))
+        {
             let (shard, hash) = placement.locate(&args[1]);
             self.outcome.shards.insert(shard);
-            self.last_command = Some(command);
             ops.push(Op {
                 command,
                 hash,
                 offset: (offset + input.len() - rest.len()) as u32,
                 first_span: first_span as u32,
-                words: args.len() as u32,
+                words: count as u32,
                 request: ops.len() as u32,
                 shard: shard as u16,
                 flags: OpFlags::HASHED,
                 ..template
             });
-            rest = &rest[len..];
+            (rest, first_span) = (&rest[len..], first_span + count);
         }
-        (*self.lists.ops, *spans) = (ops, words);
+        spans.truncate(first_span);
+        self.last_command = ops[first_op..].last().map(|op| op.command).or(self.last_command);
         input.len() - rest.len()
     }
 

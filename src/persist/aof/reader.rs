@@ -54,16 +54,16 @@ impl CommandList {
         for _ in 0..count_line(source, b'*')? {
             let length = count_line(source, b'$')?;
             let start = source.record().len();
-            let end = u32::try_from(start + length).map_err(|_| Fault::Damaged("a command of 4 GiB or more"))?;
+            u32::try_from(start + length).map_err(|_| Fault::Damaged("a command of 4 GiB or more"))?;
             source.take(length)?;
-            self.spans.push(Span { start: start as u32, end });
+            self.spans.push(Span::new(start, length));
             expect(source, b'\r')?;
             expect(source, b'\n')?;
         }
         let name = self.spans.get(first_span).ok_or(Fault::Damaged("a command without a name"))?;
         self.bytes.extend_from_slice(source.record());
         self.commands.push(Entry { offset, bytes: first_byte..self.bytes.len(), spans: first_span..self.spans.len() });
-        Ok(&self.bytes[first_byte..][name.start as usize..name.end as usize])
+        Ok(name.of(&self.bytes[first_byte..]))
     }
 }
 

@@ -9,16 +9,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
 
-use super::stretch::{Cutter, Entry, Stretch, name_of};
+use super::stretch::{Cutter, Stretch, name_of};
 use super::wire::{Pulse, READ_TIMEOUT, Wire};
 use super::{Failure, Follower, Link, POLL, stopped};
 use crate::commands::{Ctx, Flags, Gates};
 use crate::replica::Replication;
-use crate::store::{Db, Handle};
+use crate::store::{Lookahead, Target};
 
 const STRETCHES_UNDER_WAY: usize = 4;
-/// How many commands ahead table buckets are fetched. Entries are fetched half as far ahead.
-const LOOKAHEAD: usize = 16;
 
 /// The stretches that tasks have. They come back to be filled again.
 struct UnderWay {
@@ -91,16 +89,18 @@ fn apply(replication: &Replication, link: &Link, ctx: &mut Ctx<'_>, stretch: &St
         return;
     }
     ctx.keys.scope.db = replication.state.lock().history.db;
-    let mut effects_before_unit = 0;
+    let (mut effects_before_unit, mut lookahead) = (0, Lookahead::new());
     let failure = stretch.entries.iter().enumerate().find_map(|(index, entry)| {
-        prefetch(ctx, stretch.entries.get(index + LOOKAHEAD), Db::prefetch_buckets);
-        prefetch(ctx, stretch.entries.get(index + LOOKAHEAD / 2), |db, hash| _ = db.prefetch_entry(hash));
+        let db = ctx.keys.db() as u16;
+        let guess = lookahead.advance(ctx.keys, &stretch.entries, index, |entry| {
+            entry.location.map(|(shard, hash)| Target { hash, shard: shard as u16, db })
+        });
         if !entry.follows_in_unit {
             effects_before_unit = ctx.keys.scope.effects.len();
         }
         let args = stretch.args(entry);
         if let Some((shard, hash)) = entry.location {
-            ctx.keys.remember_location(&args[1], shard, hash, Handle::NONE);
+            ctx.keys.remember_location(&args[1], shard, hash, guess);
         }
         let outcome = ctx.replay(args);
         ctx.keys.forget_location();
@@ -119,14 +119,5 @@ fn apply(replication: &Replication, link: &Link, ctx: &mut Ctx<'_>, stretch: &St
         // The log keeps the data as it was before the transaction, and so no longer matches what is in memory.
         ctx.keys.scope.effects.truncate(effects_before_unit);
         replication.persistence.restart_log(ctx);
-    }
-}
-
-#[inline]
-fn prefetch(ctx: &Ctx<'_>, entry: Option<&Entry>, fetch: impl FnOnce(&Db, u64)) {
-    if let Some((shard, hash)) = entry.and_then(|entry| entry.location)
-        && let Some(shard) = ctx.keys.shard(shard)
-    {
-        fetch(&shard.dbs[ctx.keys.db()], hash);
     }
 }

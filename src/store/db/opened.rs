@@ -24,10 +24,15 @@ pub struct Opened<'a> {
 /// Byte comparison without a call, for the key lengths that are common.
 #[inline(always)]
 pub(super) fn same_key(a: &[u8], b: &[u8]) -> bool {
+    #[inline(always)]
+    fn same_ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+        let word = |bytes: &[u8], at: usize| <[u8; N]>::try_from(&bytes[at..at + N]).unwrap_or([0; N]);
+        word(a, 0) == word(b, 0) && word(a, a.len() - N) == word(b, a.len() - N)
+    }
     match a.len() {
         len if len != b.len() => false,
-        8..=16 => a.first_chunk::<8>() == b.first_chunk() && a.last_chunk::<8>() == b.last_chunk(),
-        17..=32 => a.first_chunk::<16>() == b.first_chunk() && a.last_chunk::<16>() == b.last_chunk(),
+        8..=16 => same_ends::<8>(a, b),
+        17..=32 => same_ends::<16>(a, b),
         _ => a == b,
     }
 }

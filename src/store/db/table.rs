@@ -138,6 +138,8 @@ impl Table {
         let control = handles.allocator().address.get() + handles.num_buckets() * size_of::<Handle>();
         let bucket = hash as usize & (handles.num_buckets() - 1);
         memory::prefetch(std::ptr::without_provenance(control + bucket));
+        // A probe reads sixteen control bytes, which often lie on two lines.
+        memory::prefetch(std::ptr::without_provenance(control + bucket + 15));
         let first = control.wrapping_sub((bucket + 1) * size_of::<Handle>());
         memory::prefetch(std::ptr::without_provenance(first));
         memory::prefetch(std::ptr::without_provenance(first.wrapping_sub(4 * size_of::<Handle>())));

@@ -17,7 +17,7 @@ const SLOTS: usize = 64;
 const UNSORTED: usize = LEVELS * SLOTS;
 /// Ids from here on are list heads; no group has one.
 const HEADS: u32 = 1 << 31;
-const MAX_PENDING: usize = 16;
+const MAX_PENDING: usize = 32;
 pub const NEVER: u64 = u64::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -59,7 +59,7 @@ pub struct Wheel {
     heads: Vec<Node>,
     occupied: [u64; LEVELS + 1],
     cursor_ms: u64,
-    /// Groups whose nodes are still on their way into the cache, each with its time.
+    /// Groups to be filed together, so that their cache misses overlap, each with its time.
     pending: Vec<(u32, u64)>,
 }
 
@@ -93,11 +93,11 @@ impl Wheel {
         if self.pending.len() == MAX_PENDING {
             self.file_pending();
         }
-        memory::prefetch(std::ptr::from_ref(self.node(group.0)).cast());
         self.pending.push((group.0, due_ms));
     }
 
     fn file_pending(&mut self) {
+        self.pending.iter().for_each(|&(id, _)| memory::prefetch(std::ptr::from_ref(self.node(id)).cast()));
         while let Some((id, due_ms)) = self.pending.pop() {
             if due_ms < self.node(id).due_ms {
                 self.unlink(id);

@@ -4,12 +4,14 @@
 //! notifications, TTL policies, the snapshot and the log right. Each of those costs one branch unused.
 
 mod key;
+mod lookahead;
 mod policy;
 mod scope;
 mod upkeep;
 mod whole;
 
 pub use key::{Key, Ttl};
+pub use lookahead::{Lookahead, Target};
 pub use scope::{Event, Expiry, Scope, Tally};
 
 use super::db::Handle;
