@@ -156,7 +156,7 @@ pub struct Run {
     pub ops: Range<usize>,
     pub shards: ShardSet,
     /// Every op has one whole reply from a shard, which the client wants.
-    pub plain: bool,
+    pub replies_as_given: bool,
     /// The connection waits for the last op, and gets its `Extra` back.
     pub stalls: bool,
     pub delivered: bool,

@@ -40,11 +40,15 @@ impl Executor {
 #[inline(never)]
 fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &mut [Extra], ends: &mut Vec<usize>) {
     let mut lookahead = Lookahead::new();
-    let guarded = ctx.config().maxmemory > 0 || ctx.gates.intersects(Gates::READ_ONLY | Gates::LOADING | Gates::STALE);
-    let output_limit = ctx.config().client_output_buffer_limit.normal.hard;
+    let late_gates = Gates::READ_ONLY | Gates::LOADING | Gates::STALE;
+    let checks = LateChecks {
+        admission: ctx.config().maxmemory > 0 || ctx.gates.intersects(late_gates),
+        output_bytes: ctx.config().client_output_buffer_limit.normal.hard,
+    };
     let (mut extras, mut caller, mut caller_mark) = (extras.iter_mut(), u16::MAX, 0);
-    ends.reserve(ops.len());
-    for (position, &index) in ops.iter().enumerate() {
+    let first_end = ends.len();
+    ends.resize(first_end + ops.len(), 0);
+    for (position, (&index, end)) in ops.iter().zip(&mut ends[first_end..]).enumerate() {
         let guess = lookahead.advance(ctx.keys, ops, position, |&index| requests.ops[index as usize].target());
         let op = &requests.ops[index as usize];
         let args = requests.args(op);
@@ -54,18 +58,17 @@ fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &
             ctx.keys.scope.touches = ctx.caller.touches;
         }
         ctx.reply.protocol = op.protocol;
-        (ctx.keys.scope.db, ctx.keys.scope.request) = (usize::from(op.db), op.request);
+        let keys = &mut *ctx.keys;
+        (keys.scope.db, keys.scope.request) = (usize::from(op.db), op.request);
         if op.flags.contains(OpFlags::HASHED) {
-            ctx.keys.remember_location(&args[1], usize::from(op.shard), op.hash, guess);
+            keys.remember_location(&args[1], usize::from(op.shard), op.hash, guess);
         } else {
-            ctx.keys.forget_location();
+            keys.forget_location();
         }
         if op.flags.contains(OpFlags::EXTRA) {
-            run_with_extra(ctx, op, requests, extras.next().expect("extras are in op order"), guarded);
-        } else if output_limit > 0 && ctx.reply.mark() - caller_mark > output_limit.max(BULKY_BYTES) && cut_off(ctx, op)
-        {
-            // Nothing runs.
-        } else if !guarded || !is_guarded(ctx, op) || guard(ctx, op, requests, op.command.flags) {
+            run_with_extra(ctx, op, requests, extras.next().expect("extras are in op order"), checks);
+        } else if checks.pass(ctx, op, requests, caller_mark) {
+            // Of a split request, only the first piece counts as a call.
             if op.request == index {
                 ctx.call(op.command, args)
             } else {
@@ -73,7 +76,31 @@ fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &
             };
         }
         ctx.finish_request();
-        ends.push(ctx.reply.mark());
+        *end = ctx.reply.mark();
+    }
+}
+
+/// What can refuse an op although it was admitted before its ticket.
+#[derive(Clone, Copy)]
+struct LateChecks {
+    /// Memory is limited, or a gate may have closed.
+    admission: bool,
+    /// The hard output limit of normal clients, or 0.
+    output_bytes: usize,
+}
+
+impl LateChecks {
+    /// Writes the refusal unless the op passes. Its caller's replies start at `caller_mark`.
+    #[inline(always)]
+    fn pass(self, ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, caller_mark: usize) -> bool {
+        let over_limit = self.output_bytes > 0 && ctx.reply.mark() - caller_mark > self.output_bytes.max(BULKY_BYTES);
+        if over_limit && cut_off(ctx, op) {
+            return false;
+        }
+        let flags = || op.command.flags;
+        let is_affected =
+            self.admission && (!ctx.gates.is_empty() || flags().intersects(Flags::DENYOOM | Flags::MAY_WRITE));
+        !is_affected || admit_again(ctx, op, requests, flags())
     }
 }
 
@@ -93,17 +120,11 @@ fn cut_off(ctx: &mut Ctx<'_>, op: &Op) -> bool {
     skips
 }
 
-/// Whether `guard` has anything to do.
-#[inline(always)]
-fn is_guarded(ctx: &Ctx<'_>, op: &Op) -> bool {
-    !ctx.gates.is_empty() || op.command.flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE)
-}
-
 /// Makes room for an op, and refuses it if what was admitted before it has filled memory, or the server has
 /// begun loading or following. All pieces of a request see the same gates, because those change between
 /// tickets; memory may differ for each, so it refuses no piece.
 #[inline(never)]
-fn guard(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, mut flags: Flags) -> bool {
+fn admit_again(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, mut flags: Flags) -> bool {
     if flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE) {
         ctx.make_room(usize::from(op.shard), requests.args(op).map(<[u8]>::len).sum());
         // Evictions are announced before the command, and are not part of it.
@@ -117,7 +138,7 @@ fn guard(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, mut flags: Flags) -> b
 }
 
 #[inline(never)]
-fn run_with_extra(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, extra: &mut Extra, guarded: bool) {
+fn run_with_extra(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, extra: &mut Extra, checks: LateChecks) {
     if let Some(task) = extra.task.take() {
         ctx.keys.scope.touches = true;
         (task.run)(ctx);
@@ -125,7 +146,7 @@ fn run_with_extra(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, extra: &mut E
         return ctx.reply.bytes.clear();
     }
     let flags = extra.transaction.as_ref().map_or(op.command.flags, |transaction| transaction.flags());
-    if !guarded || guard(ctx, op, requests, flags) {
+    if !checks.admission || admit_again(ctx, op, requests, flags) {
         (ctx.session, ctx.transaction) = (extra.session.take(), extra.transaction.take());
         ctx.call(op.command, requests.args(op));
         (extra.session, extra.blocked) = (ctx.session.take(), ctx.blocked.take());

@@ -4,7 +4,7 @@
 //! plan      parse ready connections into a batch, and route each request
 //! exchange  take one ticket; send each shard its part, or ask for a loan; keep ticket order
 //! execute   run a part that is due, with its shards
-//! deliver   weave replies back into request order
+//! deliver   have the replies woven back into request order, and give them to their connections
 //! ```
 //!
 //! The outcome equals running all batches one after another, in ticket order.
@@ -19,11 +19,14 @@ mod exchange;
 mod execute;
 mod fabric;
 mod housekeeping;
+mod notices;
 mod plan;
 mod route;
 #[cfg(test)]
 mod simulation;
 mod spsc;
+mod wait;
+mod weave;
 
 pub use execute::{Executor, Job};
 pub use fabric::Fabric;

@@ -2,13 +2,12 @@
 
 use super::batch::{Batch, Run};
 use super::buffers::BULKY_BYTES;
-use super::connection::State;
+use super::connection::{Connection, State};
 use super::route::{Lists, Router, Step};
 use super::{Core, Event};
 use crate::commands::Gates;
-use crate::resp::Args;
 use crate::resp::parser::{Limits, Parsed};
-use crate::store::ShardSet;
+use crate::resp::{Args, Span};
 
 /// A batch of this many ops takes about 100 µs to run, and its buffers stay in the cache.
 const BATCH_OPS: usize = 1024;
@@ -65,78 +64,46 @@ impl Core {
         let (first_op, bulk_bytes) = (requests.ops.len(), self.workspace.config().proto_max_bulk_len);
         let answers = parts[self.shared.placement.shards].get_or_insert_default();
         let lists = Lists { ops: &mut requests.ops, callers: &mut requests.callers, extras, answers };
-        let circumstances = (gates, self.now_ms, connection.in_flight());
-        let mut router = Router::new(&self.shared, &mut self.workspace, lists, session, circumstances);
-        let (mut copied, mut unquoted) = (connection.consumed, Vec::new());
-        let (max_ops, mut try_plain) = (first_op + BATCH_OPS / 4, true);
-        let step = loop {
-            if try_plain && router.unchecked && !connection.parser.is_midway() {
-                let (offset, before) = (requests.bytes.len() + connection.consumed - copied, router.op_count());
-                let input = &connection.input[connection.consumed..];
-                connection.consumed += router.route_plain(input, &mut requests.spans, offset, max_ops);
-                connection.client.requests.add((router.op_count() - before) as u64);
-                // A pipeline of other commands is not parsed twice over.
-                try_plain = router.op_count() > before;
-                if connection.consumed == connection.input.len() {
-                    break Step::Starved;
-                }
-            }
-            let (input, first_span) = (&connection.input[connection.consumed..], requests.spans.len());
-            let limits = Limits { bulk_bytes, authenticated: router.authenticated };
-            let offset = requests.bytes.len() + connection.consumed - copied;
-            let (len, bytes, inline) = match connection.parser.parse(input, limits, &mut requests.spans, &mut unquoted)
-            {
-                Ok(Parsed::Request(len)) => (len, input, false),
-                Ok(Parsed::Inline(len)) => (len, &unquoted[..], true),
-                Ok(Parsed::Incomplete) => break Step::Starved,
-                Err(error) => break router.refuse_stream(&error),
-            };
-            let step = router.route(Args::new(bytes, &requests.spans[first_span..]), offset, first_span);
-            if matches!(step, Step::Delayed | Step::AwaitReplies) {
-                break step;
-            }
-            if inline {
-                requests.bytes.extend_from_slice(&connection.input[copied..connection.consumed]);
-                requests.bytes.extend_from_slice(&unquoted);
-                copied = connection.consumed + len;
-            }
-            connection.consumed += len;
-            connection.client.requests.add(1);
-            if step != Step::Next || router.op_count() >= max_ops || offset + len >= BATCH_BYTES {
-                break if step == Step::Next && connection.consumed == connection.input.len() {
-                    Step::Starved
-                } else {
-                    step
-                };
-            }
-        };
+        let in_flight = connection.in_flight();
+        let mut router = Router::new(&self.shared, &mut self.workspace, lists, session, gates, self.now_ms, in_flight);
+        let mut intake = Intake { bytes: &mut requests.bytes, spans: &mut requests.spans, kept: connection.consumed };
+        let step = intake.parse(connection, &mut router, bulk_bytes);
         let outcome = router.end(&connection.client);
-        if copied == 0 && requests.bytes.is_empty() && connection.consumed >= BULKY_BYTES.max(connection.backlog()) {
-            std::mem::swap(&mut requests.bytes, &mut connection.input);
-            connection.input.extend_from_slice(&requests.bytes[std::mem::take(&mut connection.consumed)..]);
-        } else if requests.ops.len() > first_op {
-            requests.bytes.extend_from_slice(&connection.input[copied..connection.consumed]);
+        let ops = first_op..requests.ops.len();
+        intake.keep_rest(connection, !ops.is_empty());
+        if let Some(session) = outcome.session {
+            connection.note_session(&session);
+            connection.session = Some(session);
         }
+        connection.stalled = matches!(step, Step::Stall | Step::Seal);
+        if !ops.is_empty() {
+            batch.shards.add(&outcome.shards);
+            batch.borrowed.add(&outcome.borrowed);
+            batch.runs.push(Run {
+                slot,
+                sequence: connection.planned_runs,
+                ops,
+                shards: outcome.shards,
+                replies_as_given: outcome.replies_as_given,
+                stalls: connection.stalled,
+                delivered: false,
+            });
+            connection.planned_runs = connection.planned_runs.wrapping_add(1);
+        }
+        self.take_step(slot, step, gates);
+        step == Step::Seal
+    }
+
+    /// Does what the end of a run calls for.
+    #[inline]
+    fn take_step(&mut self, slot: u32, step: Step, gates: Gates) {
+        let connection = self.connections.get(slot);
         if connection.backlog() == 0 {
             self.buffers.recycle(std::mem::take(&mut connection.input));
             connection.consumed = 0;
         }
         connection.client.input_bytes.set(connection.backlog() as u64);
         connection.client.last_active_ms.set(self.now_ms as u64);
-        if let Some(session) = outcome.session {
-            connection.note_session(&session);
-            connection.session = Some(session);
-        }
-        let stalls = matches!(step, Step::Stall | Step::Seal);
-        if requests.ops.len() > first_op {
-            batch.shards.add(&outcome.shards);
-            batch.borrowed.add(&outcome.borrowed);
-            let (ops, shards): (_, ShardSet) = (first_op..requests.ops.len(), outcome.shards);
-            let sequence = connection.planned_runs;
-            batch.runs.push(Run { slot, sequence, ops, shards, plain: outcome.plain, stalls, delivered: false });
-            connection.planned_runs = sequence.wrapping_add(1);
-        }
-        connection.stalled = stalls;
         connection.starved = step == Step::Starved || connection.input.is_empty();
         if connection.input_paused && (connection.starved || connection.backlog() < BATCH_BYTES) {
             connection.input_paused = false;
@@ -150,6 +117,73 @@ impl Core {
             Step::Overflow => self.drop_for_input(slot),
             Step::Starved | Step::Stall | Step::Seal | Step::AwaitReplies => {}
         }
-        step == Step::Seal
+    }
+}
+
+/// Moves a connection's requests into a batch. Their bytes follow in one piece, after they have been parsed in place.
+struct Intake<'a> {
+    bytes: &'a mut Vec<u8>,
+    spans: &'a mut Vec<Span>,
+    /// The connection's input up to here needs no more copying.
+    kept: usize,
+}
+
+impl Intake<'_> {
+    /// Where the connection's next request will lie in the batch.
+    #[inline]
+    fn next_offset(&self, connection: &Connection) -> usize {
+        self.bytes.len() + connection.consumed - self.kept
+    }
+
+    #[inline]
+    fn parse(&mut self, connection: &mut Connection, router: &mut Router<'_>, bulk_bytes: usize) -> Step {
+        let (max_ops, mut try_plain, mut unquoted) = (router.op_count() + BATCH_OPS / 4, true, Vec::new());
+        loop {
+            if try_plain && router.unchecked && !connection.parser.is_midway() {
+                let (offset, before) = (self.next_offset(connection), router.op_count());
+                let input = &connection.input[connection.consumed..];
+                connection.consumed += router.route_plain(input, self.spans, offset, max_ops);
+                connection.client.requests.add((router.op_count() - before) as u64);
+                // A pipeline of other commands is not parsed twice over.
+                try_plain = router.op_count() > before;
+                if connection.backlog() == 0 {
+                    return Step::Starved;
+                }
+            }
+            let (offset, first_span) = (self.next_offset(connection), self.spans.len());
+            let input = &connection.input[connection.consumed..];
+            let limits = Limits { bulk_bytes, authenticated: router.authenticated };
+            let (len, bytes, inline) = match connection.parser.parse(input, limits, self.spans, &mut unquoted) {
+                Ok(Parsed::Request(len)) => (len, input, false),
+                Ok(Parsed::Inline(len)) => (len, &unquoted[..], true),
+                Ok(Parsed::Incomplete) => return Step::Starved,
+                Err(error) => return router.refuse_stream(&error),
+            };
+            let step = router.route(Args::new(bytes, &self.spans[first_span..]), offset, first_span);
+            if matches!(step, Step::Delayed | Step::AwaitReplies) {
+                return step;
+            }
+            if inline {
+                self.bytes.extend_from_slice(&connection.input[self.kept..connection.consumed]);
+                self.bytes.extend_from_slice(&unquoted);
+                self.kept = connection.consumed + len;
+            }
+            connection.consumed += len;
+            connection.client.requests.add(1);
+            if step != Step::Next || router.op_count() >= max_ops || offset + len >= BATCH_BYTES {
+                return if step == Step::Next && connection.backlog() == 0 { Step::Starved } else { step };
+            }
+        }
+    }
+
+    /// Gives the batch the bytes that have been parsed: by copy, or with their buffer where they are most of it.
+    #[inline]
+    fn keep_rest(self, connection: &mut Connection, has_ops: bool) {
+        if self.kept == 0 && self.bytes.is_empty() && connection.consumed >= BULKY_BYTES.max(connection.backlog()) {
+            std::mem::swap(self.bytes, &mut connection.input);
+            connection.input.extend_from_slice(&self.bytes[std::mem::take(&mut connection.consumed)..]);
+        } else if has_ops {
+            self.bytes.extend_from_slice(&connection.input[self.kept..connection.consumed]);
+        }
     }
 }

@@ -50,6 +50,8 @@ pub const COMMANDS: &[Command] = &[
         arity: -1,
         flags: flags!(ADMIN | NOSCRIPT | LOADING | STALE | NO_MULTI | ALLOW_BUSY | PARKS),
         route: Route::Admin,
+        // A runaway script has the shards, and this must get past it.
+        needs_no_shard: Some(|_, gates| gates.contains(crate::commands::Gates::BUSY)),
         syntax: "[NOSAVE | SAVE] [NOW] [FORCE] [SAFE] [ABORT]",
         summary: "Puts the data on disk and ends the server.",
         run: shutdown,

@@ -19,7 +19,7 @@ mod shard;
 pub mod types;
 mod value;
 
-pub use db::{Db, Handle, NEVER, SnapshotSink};
+pub use db::{Db, NEVER, SnapshotSink};
 pub use keyspace::{Event, Expiry, Keyspace, Lookahead, Scope, Tally, Target, Ttl};
 pub use placement::{MAX_SHARDS, Placement, ShardSet};
 pub use shard::Shard;

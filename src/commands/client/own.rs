@@ -60,7 +60,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "client|reply",
         arity: 3,
-        flags: OWN.flags.union(flags!(NO_MULTI)),
+        flags: OWN.flags.union(flags!(NO_MULTI | SETS_REPLY_MODE)),
         syntax: "<ON | OFF | SKIP>",
         summary: "Turns this connection's replies on or off, or skips the next one.",
         run: reply,

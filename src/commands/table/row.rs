@@ -1,7 +1,7 @@
 //! What the table knows of a command. Routing, ACL, COMMAND and the reference all come from here.
 
 use super::{KeyFlags, KeySpec};
-use crate::commands::{Ctx, Shared};
+use crate::commands::{Ctx, Gates, Session, Shared};
 use crate::resp::{Args, Error, Result};
 use bitflags::bitflags;
 
@@ -20,6 +20,8 @@ pub struct Command {
     pub categories: Categories,
     pub keys: &'static [KeySpec],
     pub route: Route,
+    /// When it takes `Route::Connection` instead.
+    pub needs_no_shard: Option<fn(&Session, Gates) -> bool>,
     /// The arguments as a manual shows them: `key [EX seconds | PERSIST]`.
     pub syntax: &'static str,
     pub summary: &'static str,
@@ -101,6 +103,8 @@ bitflags! {
         const WHILE_SUBSCRIBED = 1 << 26;
         /// Like `BLOCKING`, for a command that COMMAND does not call blocking, such as SAVE.
         const PARKS = 1 << 27;
+        /// Whether its own reply is sent depends on the reply mode that it leaves, not the one that it finds.
+        const SETS_REPLY_MODE = 1 << 28;
     }
 }
 
@@ -183,6 +187,7 @@ impl Command {
         categories: Categories::empty(),
         keys: &[],
         route: Route::Keys,
+        needs_no_shard: None,
         syntax: "",
         summary: "",
         run: |_, _| Err(Error::SYNTAX),

@@ -16,11 +16,7 @@ impl Router<'_> {
         if mode == ReplyMode::Skip {
             self.session().reply_mode = ReplyMode::On;
         }
-        // RESET turns replies on again.
-        if op.command.name == "reset" {
-            return op;
-        }
-        self.outcome.plain = false;
+        self.outcome.replies_as_given = false;
         Op { flags: op.flags | OpFlags::MUTE, ..op }
     }
 

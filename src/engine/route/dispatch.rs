@@ -2,29 +2,26 @@
 
 use super::{Router, Step};
 use crate::commands::runtime::ReplyMode;
-use crate::commands::{Command, Ctx, Find, Flags, Gates, KeyFlags, Route};
+use crate::commands::{Command, Ctx, Find, Flags, KeyFlags, Route};
 use crate::engine::batch::{Extra, Op, OpFlags};
 use crate::resp::{Args, Reply};
 use crate::store::ShardSet;
 
 impl Router<'_> {
-    pub(super) fn dispatch(&mut self, op: Op, args: Args<'_>) -> Step {
-        let command = op.command;
+    pub(super) fn dispatch(&mut self, mut op: Op, args: Args<'_>) -> Step {
+        let (command, gates) = (op.command, self.gates);
         match command.route {
             Route::Connection => return self.run_now(op, args),
-            // A runaway script has the shards, and SHUTDOWN must get past it.
-            Route::Admin if self.gates.contains(Gates::BUSY) && command.name == "shutdown" => {
-                return self.run_now(op, args);
-            }
-            // With no messages to order, RESET needs no shard, and a client without a password borrows none.
-            Route::Admin
-                if command.name == "reset" && !self.session().is_subscribed() && !self.session().is_monitor =>
-            {
+            _ if command.needs_no_shard.is_some_and(|test| test(self.session(), gates)) => {
                 return self.run_now(op, args);
             }
             Route::Transaction => return self.dispatch_transaction(op, args),
             Route::Split(_) if self.split(op, args) => return Step::Next,
             _ => {}
+        }
+        // Away from the connection's core, a command can only turn replies on.
+        if command.flags.contains(Flags::SETS_REPLY_MODE) {
+            op.flags -= OpFlags::MUTE;
         }
         let travels = matches!(command.route, Route::Admin | Route::KeysAndSession);
         let waits = travels || command.flags.intersects(Flags::BLOCKING | Flags::PARKS);
@@ -84,7 +81,7 @@ impl Router<'_> {
         if !(args.len() - 1).is_multiple_of(step) || Ctx::is_observed(self.gates, self.workspace.config()) {
             return false;
         }
-        self.outcome.plain = false;
+        self.outcome.replies_as_given = false;
         let piece = Op { words: 1 + step as u32, flags: op.flags | OpFlags::PIECE, ..op };
         for word in (1..args.len()).step_by(step) {
             self.push_keyed(Op { first_span: op.first_span + word as u32 - 1, ..piece }, &args[word]);
@@ -123,7 +120,7 @@ impl Router<'_> {
         let succeeded = ctx.call(op.command, args);
         (reply, self.outcome.session) = (ctx.reply, ctx.session);
         self.lists.answers.replies = reply.bytes;
-        if succeeded && op.command.name == "client|reply" {
+        if succeeded && op.command.flags.contains(Flags::SETS_REPLY_MODE) {
             op.flags.set(OpFlags::MUTE, self.session().reply_mode != ReplyMode::On);
         }
         self.answer(op, |_, _| {});

@@ -1,6 +1,8 @@
 //! Decides for each request whether it may run and where, and turns it into ops.
 //!
-//! Whatever can refuse a request is decided here, before the ticket, so a split request is refused whole.
+//! Most requests name one key and need no checks: `route_plain` takes those straight from the input. The rest go
+//! through `route`, `admit` and `dispatch`, which refuse before the ticket, so a split request is refused whole.
+//! Only what changes while a part waits is checked again when it runs.
 
 mod admit;
 mod dispatch;
@@ -21,6 +23,7 @@ const MIN_WORD_BYTES: usize = b"$0\r\n\r\n".len();
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Step {
     Next,
+    /// The input is used up, or ends in the middle of a request.
     Starved,
     /// Wait for this request's reply.
     Stall,
@@ -41,7 +44,8 @@ pub struct Outcome {
     pub session: Option<Box<Session>>,
     pub shards: ShardSet,
     pub borrowed: ShardSet,
-    pub plain: bool,
+    /// See `Run::replies_as_given`.
+    pub replies_as_given: bool,
 }
 
 /// The batch's lists that a router adds to.
@@ -86,7 +90,9 @@ impl<'a> Router<'a> {
         workspace: &'a mut Workspace,
         lists: Lists<'a>,
         session: Box<Session>,
-        (gates, now_ms, in_flight): (Gates, i64, bool),
+        gates: Gates,
+        now_ms: i64,
+        in_flight: bool,
     ) -> Self {
         let (shards, borrowed) = Default::default();
         let mut router = Self {
@@ -97,7 +103,7 @@ impl<'a> Router<'a> {
             gates,
             now_ms,
             in_flight,
-            outcome: Outcome { session: Some(session), shards, borrowed, plain: true },
+            outcome: Outcome { session: Some(session), shards, borrowed, replies_as_given: true },
             template: Op::EMPTY,
             authenticated: false,
             unchecked: false,
@@ -233,6 +239,6 @@ impl<'a> Router<'a> {
         self.lists.answers.ends.push(reply.mark());
         self.lists.answers.replies = reply.bytes;
         self.lists.ops.push(Op { shard: self.placement.shards as u16, ..op });
-        self.outcome.plain = false;
+        self.outcome.replies_as_given = false;
     }
 }

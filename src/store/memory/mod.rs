@@ -95,7 +95,7 @@ pub fn prefetch(address: *const u8) {
     }
 }
 
-/// The size of mimalloc's block for a request: words up to 64 bytes, then four sizes to each doubling.
+/// The size of mimalloc's block for a request: steps of 16 up to 64 bytes, then four sizes to each doubling.
 #[inline]
 pub fn block_bytes(size: usize) -> isize {
     let step = match size {
