@@ -1,7 +1,9 @@
 """Listening sockets, protected mode, and the limits and cost of connections."""
 
 import contextlib
+import os
 import resource
+import signal
 import socket
 import struct
 import subprocess
@@ -203,3 +205,23 @@ def test_a_low_descriptor_limit_lowers_maxclients(launch):
     server = launch(wrapper=["prlimit", "--nofile=200"])
     assert 100 < int(server.call.config("maxclients")["maxclients"]) < 200
     assert "maxclients is lowered" in server.log()
+
+
+def test_a_unix_client_that_writes_and_hangs_up_at_once_is_answered_and_closed(launch):
+    server = launch("--unixsocket", "s.sock")
+    for _ in range(300):
+        with Client(server.directory / "s.sock", timeout=10) as client:
+            client.send("PING")
+            client.socket.shutdown(socket.SHUT_WR)
+            assert client.read_until_closed() == b"+PONG\r\n"
+
+
+def test_more_clients_than_receive_buffers_are_all_served(launch):
+    server = launch(shards=1, io="uring")
+    clients = [server.client() for _ in range(600)]
+    for turn in range(3):
+        os.kill(server.pid, signal.SIGSTOP)
+        for number, client in enumerate(clients):
+            client.send("INCRBY", number, number)
+        os.kill(server.pid, signal.SIGCONT)
+        assert [client.read() for client in clients] == [number * (turn + 1) for number in range(600)]

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from support import StartError, free_port
+from support import StartError, free_port, wait_until
 
+IO_URING_ENTER = "426"
 LOW_MEMLOCK = ("prlimit", "--memlock=65536")
 # Root is exempt from the memlock limit while it has this capability.
 WITHOUT_EXEMPTION = ("setpriv", "--bounding-set=-ipc_lock", "--inh-caps=-ipc_lock") if os.geteuid() == 0 else ()
@@ -83,6 +84,22 @@ def test_low_memlock_falls_back_to_epoll_and_says_why(launch):
     assert server.call.pipeline([("SET", "k", "v"), ("GET", "k")]) == ["OK", "v"]
     assert not uses_uring(server)
     assert any("epoll" in line and "memlock" in line.lower() for line in server.log().splitlines())
+
+
+def test_a_low_soft_memlock_limit_is_raised(launch):
+    assert uses_uring(launch(io="auto", wrapper=("prlimit", "--memlock=65536:", *WITHOUT_EXEMPTION)))
+
+
+def test_idle_cores_sleep_outside_io_uring_where_it_would_count_as_iowait(launch):
+    tasks = Path(f"/proc/{launch(io='uring', shards=2).pid}/task")
+    cores = [task for task in tasks.iterdir() if (task / "comm").read_text().startswith("core-")]
+    assert len(cores) >= 2
+
+    def calls_slept_in():
+        calls = {(core / "syscall").read_text().split()[0] for core in cores}
+        return "running" not in calls and calls
+
+    assert IO_URING_ENTER not in wait_until(calls_slept_in)
 
 
 def test_blocked_io_uring_falls_back_to_epoll_and_says_why(launch):

@@ -104,18 +104,14 @@ impl Epoll {
 
     fn write(&mut self, core: &mut Core, slot: u32) {
         let Some(Watched { link, writable, .. }) = self.links.get(slot) else { return };
-        let descriptor = link.socket.as_raw_fd();
         while *writable {
-            let unsent = link.unsent(core);
-            if unsent.is_empty() {
+            if link.unsent(core).is_empty() {
                 if link.finishing {
                     self.close(core, slot);
                 }
                 return;
             }
-            // SAFETY: the pointer and length are those of a live slice.
-            let sent = unsafe { libc::send(descriptor, unsent.as_ptr().cast(), unsent.len(), libc::MSG_NOSIGNAL) };
-            match usize::try_from(sent).map_err(|_| io::Error::last_os_error().kind()) {
+            match link.send().map_err(|error| error.kind()) {
                 Ok(len) => link.sent(core, len),
                 Err(ErrorKind::WouldBlock) => *writable = false,
                 Err(ErrorKind::Interrupted) => {}
@@ -165,7 +161,7 @@ impl Io for Epoll {
         self.links.insert(slot, Watched { link, readable: false, writable: true, hung_up: false, paused: false });
     }
 
-    fn exchange(&mut self, core: &mut Core) -> bool {
+    fn transfer(&mut self, core: &mut Core) -> bool {
         let mut events = std::mem::replace(&mut core.events, std::mem::take(&mut self.events));
         events.drain(..).for_each(|(slot, event)| self.act(core, slot, event));
         self.events = events;
@@ -173,7 +169,7 @@ impl Io for Epoll {
         self.read_ready(core) || !core.events.is_empty()
     }
 
-    async fn sleep(&mut self, core: &mut Core, limit: Option<Duration>) {
+    fn sleep(&mut self, core: &mut Core, limit: Option<Duration>) {
         self.wait(core, limit);
         self.read_ready(core);
     }

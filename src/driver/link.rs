@@ -89,6 +89,12 @@ impl Link {
         &self.outgoing[self.written..]
     }
 
+    /// Offers the socket what `unsent` has given.
+    #[inline]
+    pub fn send(&self) -> std::io::Result<usize> {
+        self.socket.send_with_flags(&self.outgoing[self.written..], libc::MSG_NOSIGNAL)
+    }
+
     #[inline]
     pub fn sent(&mut self, core: &mut Core, bytes: usize) {
         self.written += bytes;

@@ -27,15 +27,15 @@ impl Driver {
         if self == Self::Uring { "io_uring" } else { "epoll" }
     }
 
-    /// Sets up on the calling thread, calls `ready`, and serves for ever. It returns only an error, and
-    /// calls `ready` for the core only once nothing can fail.
+    /// Sets up on the calling thread, calls `ready`, and serves for ever. It calls `ready` only once nothing
+    /// can fail, and returns early where that gives no core.
     pub fn run(self, arrivals: Receiver<Arrival>, ready: impl FnOnce() -> Option<Core>) -> io::Result<()> {
         match self {
             Self::Uring => uring::run(arrivals, ready),
             Self::Epoll => {
                 let io = epoll::Epoll::new()?;
                 if let Some(core) = ready() {
-                    futures_lite::future::block_on(serve(io, core, arrivals));
+                    serve(io, core, arrivals);
                 }
                 Ok(())
             }
@@ -48,16 +48,16 @@ trait Io {
     fn waker(&self) -> Box<dyn Fn() + Send + Sync>;
     fn adopt(&mut self, core: &mut Core, arrival: Arrival);
     /// Acts on the core's events, then feeds it what has arrived, without waiting. Gives whether anything had.
-    fn exchange(&mut self, core: &mut Core) -> bool;
-    async fn sleep(&mut self, core: &mut Core, limit: Option<Duration>);
+    fn transfer(&mut self, core: &mut Core) -> bool;
+    fn sleep(&mut self, core: &mut Core, limit: Option<Duration>);
 }
 
-fn exchange(io: &mut impl Io, core: &mut Core, arrivals: &Receiver<Arrival>) -> bool {
+fn transfer(io: &mut impl Io, core: &mut Core, arrivals: &Receiver<Arrival>) -> bool {
     arrivals.try_iter().for_each(|arrival| io.adopt(core, arrival));
-    io.exchange(core)
+    io.transfer(core)
 }
 
-async fn serve(mut io: impl Io, mut core: Core, arrivals: Receiver<Arrival>) {
+fn serve(mut io: impl Io, mut core: Core, arrivals: Receiver<Arrival>) {
     let (shared, id) = (core.shared().clone(), core.id());
     shared.post.set_waker(id, io.waker());
     let (mut executor, mut poller) = (Executor::new(&core), Poller::new());
@@ -67,12 +67,12 @@ async fn serve(mut io: impl Io, mut core: Core, arrivals: Receiver<Arrival>) {
             executor.run(&mut job, &mut || {
                 core.turn();
                 core.deliver();
-                exchange(&mut io, &mut core, &arrivals);
+                transfer(&mut io, &mut core, &arrivals);
             });
             core.finish(job);
         }
         core.deliver();
-        if exchange(&mut io, &mut core, &arrivals) {
+        if transfer(&mut io, &mut core, &arrivals) {
             continue;
         }
         let limit = match core.rest() {
@@ -85,10 +85,10 @@ async fn serve(mut io: impl Io, mut core: Core, arrivals: Receiver<Arrival>) {
         };
         let (start, stats) = (Instant::now(), &shared.stats[id]);
         let longest = Duration::from_micros(core.config().busy_poll_us).min(limit.unwrap_or(Duration::MAX));
-        if !poller.poll(start, longest, || shared.post.is_nudged(id) || io.exchange(&mut core)) && shared.post.park(id)
+        if !poller.poll(start, longest, || shared.post.is_nudged(id) || io.transfer(&mut core)) && shared.post.park(id)
         {
             stats.asleep_since_us.set(start.duration_since(shared.started).as_micros() as u64);
-            io.sleep(&mut core, limit.map(|limit| limit.saturating_sub(start.elapsed()))).await;
+            io.sleep(&mut core, limit.map(|limit| limit.saturating_sub(start.elapsed())));
             stats.asleep_since_us.set(0);
         }
         poller.working_since = Instant::now();

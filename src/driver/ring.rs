@@ -1,15 +1,16 @@
 //! One io_uring instance with a ring of receive buffers that the kernel picks from, so a connection that
 //! is waiting for input holds none.
 
-use io_uring::types::{BufRingEntry, SubmitArgs, Timespec};
+use io_uring::types::BufRingEntry;
 use io_uring::{IoUring, cqueue, squeue};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::Duration;
 
 pub const BUFFER_GROUP: u16 = 0;
-const BUFFERS: u16 = 128;
+pub const BUFFERS: u16 = 128;
 const BUFFER_BYTES: usize = 16 * 1024;
 const SUBMISSIONS: u32 = 512;
 const COMPLETIONS: u32 = 4096;
@@ -82,19 +83,22 @@ impl Ring {
     #[inline]
     pub fn enter(&mut self) {
         let queue = self.ring.submission();
-        let (count, kernel_has_work) = (queue.len() as u32, queue.taskrun() || queue.cq_overflow());
+        let has_work = !queue.is_empty() || queue.taskrun() || queue.cq_overflow();
         drop(queue);
-        if count > 0 || kernel_has_work {
-            const GET_EVENTS: u32 = 1;
-            // SAFETY: no argument is passed, and the queued entries are valid by `push`'s contract.
-            tolerate(unsafe { self.ring.submitter().enter::<libc::sigset_t>(count, 0, GET_EVENTS, None) });
+        if has_work {
+            tolerate(self.ring.submit());
         }
     }
 
-    /// Waits for a completion for at most `limit`. Gives whether there is one.
-    pub fn wait(&mut self, limit: Duration) -> bool {
-        tolerate(self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&Timespec::from(limit))));
-        !self.ring.completion().is_empty()
+    /// Sleeps until there is a completion, or for a little less than `limit`. It polls the ring's descriptor,
+    /// because Linux counts a wait inside io_uring as iowait: an idle server would look stuck on its disks.
+    pub fn wait(&mut self, limit: Option<Duration>) {
+        // The kernel may let a poll run over by up to a 200th. The next, short one makes up the difference.
+        let limit = limit.and_then(|limit| Timespec::try_from(limit - limit / 128).ok());
+        // SAFETY: the ring keeps its descriptor open.
+        let descriptor = unsafe { BorrowedFd::borrow_raw(self.ring.as_raw_fd()) };
+        tolerate(poll(&mut [PollFd::new(&descriptor, PollFlags::IN)], limit.as_ref()).map_err(io::Error::from));
+        self.enter();
     }
 
     #[inline]
@@ -107,16 +111,10 @@ impl Ring {
     }
 }
 
-impl AsRawFd for Ring {
-    fn as_raw_fd(&self) -> RawFd {
-        self.ring.as_raw_fd()
-    }
-}
-
-/// A signal, a timeout or a moment's shortage only means trying again in the next turn.
+/// A signal or a moment's shortage only means trying again in the next turn.
 fn tolerate(result: io::Result<usize>) {
     if let Err(error) = result {
-        let passing = matches!(error.raw_os_error(), Some(libc::EINTR | libc::ETIME | libc::EBUSY | libc::EAGAIN));
+        let passing = matches!(error.raw_os_error(), Some(libc::EINTR | libc::EBUSY | libc::EAGAIN));
         assert!(passing, "io_uring failed: {error}");
     }
 }

@@ -1,26 +1,23 @@
 //! The default driver: a glommio executor whose main task drives all of the core's sockets through one
-//! ring, with one system call a turn, and parks in glommio when the core is idle.
+//! ring, with one system call a turn. That task never parks in glommio, for the reason given at `Ring::wait`.
 //!
 //! A link, and so its socket and send buffer, is kept until the kernel has completed all that refers to it.
 
 use super::link::{Arrival, Link, Links};
-use super::ring::{BUFFER_GROUP, Ring};
+use super::ring::{BUFFER_GROUP, BUFFERS, Ring};
 use super::{Io, serve};
 use crate::engine::{Core, Event};
 use crossbeam_channel::Receiver;
-use futures_lite::FutureExt;
-use glommio::io::PollableFd;
 use glommio::{LocalExecutorBuilder, Placement};
 use io_uring::types::Fd;
-use io_uring::{cqueue, opcode};
+use io_uring::{cqueue, opcode, squeue};
+use rustix::event::{EventfdFlags, eventfd};
+use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
-
-/// Parking in glommio costs several system calls, so a core first waits this long in its own ring.
-const SHORT_WAIT: Duration = Duration::from_millis(20);
 
 // The kind of operation, above the slot in a completion's user data.
 const RECEIVE: u64 = 0;
@@ -30,7 +27,11 @@ const CANCEL: u64 = 3 << 32;
 
 struct Attached {
     link: Link,
+    /// Not for a Unix socket, where some kernels' multishot receive misses the end of the input.
+    multishot: bool,
     receiving: bool,
+    /// Its receive found no buffer, and it is in `Uring::starved`.
+    starved: bool,
     sending: bool,
     wants_input: bool,
     closing: bool,
@@ -38,36 +39,30 @@ struct Attached {
 
 struct Uring {
     ring: Ring,
-    parking: PollableFd<RawFd>,
     doorbell: Arc<File>,
     links: Links<Attached>,
+    /// Slots that wait for receive buffers. Were they all to try again in every turn, most would fail again.
+    starved: VecDeque<u32>,
     completions: Vec<cqueue::Entry>,
     events: Vec<(u32, Event)>,
 }
 
 pub fn run(arrivals: Receiver<Arrival>, ready: impl FnOnce() -> Option<Core>) -> io::Result<()> {
-    // The ring comes first: where io_uring is blocked it fails with an error, and glommio with a panic.
-    let ring = Ring::new().map_err(|error| match error.raw_os_error() {
-        Some(libc::ENOMEM) => io::Error::other("the memlock limit (ulimit -l) is too low for its rings"),
-        _ => error,
-    })?;
-    let builder = LocalExecutorBuilder::new(Placement::Unbound).io_memory(0).ring_depth(16);
-    builder.make().map_err(|error| io::Error::other(error.to_string()))?.run(async {
-        // SAFETY: eventfd has no preconditions.
-        let doorbell = match unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) } {
-            // SAFETY: the descriptor is new, and nothing else owns it.
-            descriptor @ 0.. => Arc::new(unsafe { File::from_raw_fd(descriptor) }),
-            _ => return Err(io::Error::last_os_error()),
-        };
-        let parking = PollableFd::new(ring.as_raw_fd())?;
-        let (links, completions, events) = Default::default();
-        let mut uring = Uring { ring, parking, doorbell, links, completions, events };
-        uring.watch_doorbell();
-        if let Some(core) = ready() {
-            serve(uring, core, arrivals).await;
-        }
-        Ok(())
-    })
+    const LOW_MEMLOCK: &str = "the memlock limit (ulimit -l) is too low for its rings";
+    let explain = |error: io::Error| {
+        if error.kind() == io::ErrorKind::OutOfMemory { io::Error::other(LOW_MEMLOCK) } else { error }
+    };
+    let ring = Ring::new().map_err(explain)?;
+    let executor = LocalExecutorBuilder::new(Placement::Unbound).io_memory(0).ring_depth(16).make();
+    let executor = executor.map_err(|error| explain(error.into()))?;
+    let doorbell = Arc::new(File::from(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?));
+    let (links, starved, completions, events) = Default::default();
+    let mut uring = Uring { ring, doorbell, links, starved, completions, events };
+    uring.watch_doorbell();
+    if let Some(core) = ready() {
+        executor.run(async { serve(uring, core, arrivals) });
+    }
+    Ok(())
 }
 
 impl Uring {
@@ -97,8 +92,13 @@ impl Uring {
             return;
         }
         let socket = Fd(attached.link.socket.as_raw_fd());
-        if attached.wants_input && !std::mem::replace(&mut attached.receiving, true) {
-            let receive = opcode::RecvMulti::new(socket, BUFFER_GROUP).build();
+        if attached.wants_input && !attached.starved && !std::mem::replace(&mut attached.receiving, true) {
+            let receive = if attached.multishot {
+                opcode::RecvMulti::new(socket, BUFFER_GROUP).build()
+            } else {
+                let once = opcode::Recv::new(socket, std::ptr::null_mut(), 0).buf_group(BUFFER_GROUP);
+                once.build().flags(squeue::Flags::BUFFER_SELECT)
+            };
             // SAFETY: the entry points to no memory; the kernel picks from the ring's own buffers.
             unsafe { self.ring.push(&receive.user_data(RECEIVE | u64::from(slot))) };
         }
@@ -169,6 +169,10 @@ impl Uring {
                 return true;
             }
             attached.receiving = !is_last;
+            if result == -libc::ENOBUFS {
+                attached.starved = true;
+                self.starved.push_back(slot);
+            }
         }
         if failed {
             self.act(core, slot, Event::Abort)
@@ -176,6 +180,17 @@ impl Uring {
             self.drive(core, slot)
         }
         operation == RECEIVE
+    }
+
+    /// Lets as many starved links receive again as there are buffers. A slot may have changed hands meanwhile.
+    fn feed_starved(&mut self, core: &mut Core) {
+        for _ in 0..BUFFERS {
+            let Some(slot) = self.starved.pop_front() else { return };
+            if let Some(attached) = self.links.get(slot) {
+                attached.starved = false;
+                self.drive(core, slot);
+            }
+        }
     }
 
     fn reap(&mut self, core: &mut Core) -> bool {
@@ -195,29 +210,27 @@ impl Io for Uring {
     }
 
     fn adopt(&mut self, core: &mut Core, arrival: Arrival) {
+        let multishot = !arrival.peer.is_unix;
         let link = Link::open(core, arrival);
         let slot = link.slot;
-        self.links.insert(slot, Attached { link, receiving: false, sending: false, wants_input: true, closing: false });
+        let (receiving, starved, sending, closing) = Default::default();
+        self.links.insert(slot, Attached { link, multishot, receiving, starved, sending, wants_input: true, closing });
         self.drive(core, slot);
     }
 
-    fn exchange(&mut self, core: &mut Core) -> bool {
+    fn transfer(&mut self, core: &mut Core) -> bool {
         if !core.events.is_empty() {
             let mut events = std::mem::replace(&mut core.events, std::mem::take(&mut self.events));
             events.drain(..).for_each(|(slot, event)| self.act(core, slot, event));
             self.events = events;
         }
+        self.feed_starved(core);
         self.ring.enter();
-        self.reap(core) || !core.events.is_empty() || self.ring.has_queued()
+        self.reap(core) || !self.starved.is_empty() || !core.events.is_empty() || self.ring.has_queued()
     }
 
-    async fn sleep(&mut self, core: &mut Core, limit: Option<Duration>) {
-        let limit = limit.unwrap_or(Duration::from_secs(3600));
-        if !self.ring.wait(limit.min(SHORT_WAIT)) && limit > SHORT_WAIT {
-            let readable = async { self.parking.readable().await.expect("the executor outlives its main task") };
-            readable.or(glommio::timer::sleep(limit - SHORT_WAIT)).await;
-            self.ring.enter();
-        }
+    fn sleep(&mut self, core: &mut Core, limit: Option<Duration>) {
+        self.ring.wait(limit);
         self.reap(core);
     }
 }

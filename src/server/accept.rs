@@ -8,6 +8,7 @@ use crate::config::Config;
 use crate::driver::Arrival;
 use crate::resp::Error;
 use crossbeam_channel::Sender;
+use rustix::event::{PollFd, PollFlags, poll};
 use socket2::{SockAddr, Socket, TcpKeepalive};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
@@ -41,13 +42,14 @@ pub fn start(
     spawn_thread("accept", move || {
         let mut acceptor =
             Acceptor { shared, tls, arrivals, spare: listeners.all[0].socket.try_clone().ok(), last_core: 0 };
-        let watch =
-            |listener: &Listener| libc::pollfd { fd: listener.socket.as_raw_fd(), events: libc::POLLIN, revents: 0 };
-        let mut watched: Vec<_> = listeners.all.iter().map(watch).collect();
+        let mut watched: Vec<_> =
+            listeners.all.iter().map(|listener| PollFd::new(&listener.socket, PollFlags::IN)).collect();
         loop {
-            // SAFETY: the pointer and length are those of a live slice.
-            unsafe { libc::poll(watched.as_mut_ptr(), watched.len() as libc::nfds_t, -1) };
-            for (listener, _) in listeners.all.iter().zip(&watched).filter(|(_, watched)| watched.revents != 0) {
+            if poll(&mut watched, None).is_err() {
+                continue;
+            }
+            for (listener, _) in listeners.all.iter().zip(&watched).filter(|(_, watched)| !watched.revents().is_empty())
+            {
                 acceptor.accept(listener);
             }
         }
@@ -65,14 +67,21 @@ impl Acceptor {
             Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::ConnectionAborted) => {}
             Err(error) => {
                 log::warn!("Cannot accept a connection: {error}");
-                self.spare = None;
-                if let Ok((socket, _)) = listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) {
-                    let _ = socket.send_with_flags(&[b"-", TOO_MANY.text(), b"\r\n"].concat(), libc::MSG_NOSIGNAL);
+                if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {
+                    self.turn_away(listener);
                 }
-                self.spare = listener.socket.try_clone().ok();
                 std::thread::sleep(Duration::from_millis(10));
             }
         }
+    }
+
+    /// Tells the next client that there is no room, using the spare descriptor.
+    fn turn_away(&mut self, listener: &Listener) {
+        self.spare = None;
+        if let Ok((socket, _)) = listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) {
+            let _ = socket.send_with_flags(&[b"-", TOO_MANY.text(), b"\r\n"].concat(), libc::MSG_NOSIGNAL);
+        }
+        self.spare = listener.socket.try_clone().ok();
     }
 
     fn hand_over(&mut self, socket: Socket, address: &SockAddr, uses_tls: bool) -> io::Result<()> {

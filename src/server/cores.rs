@@ -42,9 +42,8 @@ fn cpus_to_pin(shards: usize) -> Vec<CoreId> {
     if shards > cpus.len() || usable_cpus() < cpus.len() {
         return Vec::new();
     }
-    // SAFETY: sched_getcpu has no preconditions.
-    let current = unsafe { libc::sched_getcpu() };
-    let first = cpus.iter().position(|cpu| cpu.id as i32 == current).filter(|_| shards < cpus.len());
+    let current = rustix::thread::sched_getcpu();
+    let first = cpus.iter().position(|cpu| cpu.id == current).filter(|_| shards < cpus.len());
     cpus.rotate_left(first.unwrap_or(0));
     cpus
 }

@@ -112,24 +112,3 @@ fn bind_unix(config: &Config) -> io::Result<Socket> {
     socket.listen(config.tcp_backlog as i32)?;
     Ok(socket)
 }
-
-/// Takes all the descriptors that the hard limit allows, and lowers `maxclients` where that is too few.
-pub fn raise_descriptor_limit(config: &mut Config, shards: usize) {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: both calls get a valid `rlimit`.
-    unsafe {
-        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) != 0 {
-            return;
-        }
-        if libc::setrlimit(libc::RLIMIT_NOFILE, &libc::rlimit { rlim_cur: limit.rlim_max, ..limit }) == 0 {
-            limit.rlim_cur = limit.rlim_max;
-        }
-    }
-    // Files, listeners, and each core's rings and eventfds.
-    let reserved = 32 + 8 * shards;
-    let room = usize::try_from(limit.rlim_cur).unwrap_or(usize::MAX).saturating_sub(reserved).max(1);
-    if room < config.maxclients {
-        log::warn!("maxclients is lowered to {room}, since the process may open only {} descriptors", limit.rlim_cur);
-        config.maxclients = room;
-    }
-}

@@ -2,6 +2,7 @@
 
 mod accept;
 mod cores;
+mod limits;
 mod listen;
 mod logging;
 mod metrics;
@@ -64,7 +65,7 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     notes.iter().for_each(|note| log::info!("{note}"));
     let mut process = Process::start(&config)?;
     let shards = cores::shard_count(config.shards);
-    listen::raise_descriptor_limit(&mut config, shards);
+    limits::raise_all(&mut config, shards);
     let listeners = listen::bind_all(&config)?;
     let metrics_listeners = listen::bind_port(&config, config.metrics_port)?;
     process.listening(&config);

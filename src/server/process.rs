@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io::{self, PipeWriter, Read, Write};
-use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
@@ -89,8 +88,7 @@ fn fork_to_background() -> io::Result<PipeWriter> {
     match unsafe { libc::fork() } {
         -1 => Err(io::Error::last_os_error()),
         0 => {
-            // SAFETY: `setsid` takes no arguments. It cannot fail in a new child, which leads no process group.
-            unsafe { libc::setsid() };
+            rustix::process::setsid()?;
             Ok(writer)
         }
         _ => {
@@ -102,11 +100,8 @@ fn fork_to_background() -> io::Result<PipeWriter> {
 
 fn leave_terminal() -> io::Result<()> {
     let null = File::options().read(true).write(true).open("/dev/null")?;
-    for stream in [libc::STDIN_FILENO, libc::STDOUT_FILENO, libc::STDERR_FILENO] {
-        // SAFETY: `null` is open, and the standard streams stay valid descriptors.
-        if unsafe { libc::dup2(null.as_raw_fd(), stream) } == -1 {
-            return Err(io::Error::last_os_error());
-        }
-    }
+    rustix::stdio::dup2_stdin(&null)?;
+    rustix::stdio::dup2_stdout(&null)?;
+    rustix::stdio::dup2_stderr(&null)?;
     Ok(())
 }

@@ -160,7 +160,7 @@ impl Shared {
     pub fn exit(&self, status: i32) -> ! {
         self.services().iter().for_each(|service| service.stopping());
         log::logger().flush();
-        // SAFETY: `_exit` runs no handlers, which could pull state from under the threads that still run.
-        unsafe { libc::_exit(status) }
+        // This runs no exit handlers, which could pull state from under the threads that still run.
+        signal_hook::low_level::exit(status)
     }
 }

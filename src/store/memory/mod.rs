@@ -53,7 +53,7 @@ pub fn peak() -> usize {
 /// A field of /proc/self/statm in bytes, or 0 without procfs.
 fn statm(field: usize) -> usize {
     let statm = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
-    statm.split(' ').nth(field).and_then(|pages| pages.parse::<usize>().ok()).unwrap_or(0) * pool::system_page_bytes()
+    statm.split(' ').nth(field).and_then(|pages| pages.parse::<usize>().ok()).unwrap_or(0) * rustix::param::page_size()
 }
 
 /// The process's resident bytes as the kernel counts them.

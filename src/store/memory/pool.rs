@@ -97,7 +97,7 @@ impl Pool {
     fn discard(&self, chunk: usize, mut blocks: u128) {
         // SAFETY: this only advises on our own mapping. Without it the kernel would fill the holes again.
         unsafe { libc::madvise(chunk as *mut _, CHUNK_BYTES, libc::MADV_NOHUGEPAGE) };
-        let page = system_page_bytes();
+        let page = rustix::param::page_size();
         while blocks != 0 {
             let first = blocks.trailing_zeros() as usize;
             let last = first + (blocks >> first).trailing_ones() as usize;
@@ -110,11 +110,6 @@ impl Pool {
             }
         }
     }
-}
-
-pub fn system_page_bytes() -> usize {
-    // SAFETY: sysconf has no preconditions.
-    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
 fn make_huge(chunk: usize) {
@@ -140,6 +135,8 @@ fn map_chunk() -> usize {
         if chunk < start + CHUNK_BYTES {
             libc::munmap((chunk + CHUNK_BYTES) as *mut _, start + CHUNK_BYTES - chunk);
         }
+        // Where huge pages are the default, the first touch would make the whole chunk resident.
+        libc::madvise(chunk as *mut _, CHUNK_BYTES, libc::MADV_NOHUGEPAGE);
         chunk
     }
 }

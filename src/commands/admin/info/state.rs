@@ -5,7 +5,7 @@ use crate::commands::admin::memory::{Account, human};
 use crate::commands::runtime::ClientClass;
 use crate::commands::{Ctx, Gates};
 use crate::config::Supervised;
-use crate::store::memory::{self, janitor, pool};
+use crate::store::memory::{self, janitor};
 use crate::store::{Db, Shard};
 use std::path::Path;
 use std::sync::LazyLock;
@@ -78,8 +78,8 @@ pub fn clients(ctx: &Ctx, out: &mut String) {
 
 pub fn memory(ctx: &Ctx, out: &mut String) {
     let (account, config) = (Account::take(ctx), ctx.config());
-    // SAFETY: `sysconf` only reads a system constant.
-    let system = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) }.max(0) as usize * pool::system_page_bytes();
+    let system = rustix::system::sysinfo();
+    let system = system.totalram as usize * system.mem_unit as usize;
     let sizes = [
         ("used_memory", account.used),
         ("used_memory_rss", account.resident),
