@@ -1,9 +1,8 @@
-//! Replacing a file so that a crash leaves the old or the new one, and keeping two servers off the same files.
+//! Replacing a file so that a crash leaves the old or the new one.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 /// How much may pile up in the page cache before the disk is told to start.
@@ -14,7 +13,7 @@ pub(super) fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
     move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }
 
-fn directory_of(path: &Path) -> &Path {
+pub(super) fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
@@ -35,7 +34,8 @@ pub(super) fn discard(path: &Path) {
 
 /// A file that takes the place of its target on [`Self::rename`], and vanishes if dropped before.
 ///
-/// Its temporary name is fixed, so crashes leave one stray file at most. The writer must hold a [`Claim`].
+/// Its temporary name is fixed, so crashes leave one stray file at most. The writer must hold a
+/// [`Claim`](super::claims::Claim).
 pub(super) struct Replacement {
     file: File,
     temporary: PathBuf,
@@ -106,43 +106,5 @@ impl Drop for Replacement {
         if !self.renamed {
             discard(&self.temporary);
         }
-    }
-}
-
-/// The sole right to write under one name in a directory, until dropped or the process ends.
-///
-/// It is a lock on one byte of the directory itself, chosen by the name. That leaves no lock file behind, survives
-/// the renames that replace the file, and lets servers with different file names share a directory.
-pub(super) struct Claim {
-    path: PathBuf,
-    _directory: File,
-}
-
-impl Claim {
-    pub(super) fn take(path: &Path) -> io::Result<Claim> {
-        let directory = File::open(directory_of(path)).map_err(about(directory_of(path)))?;
-        let name = path.file_name().unwrap_or_default().as_bytes();
-        let byte = (xxhash_rust::xxh3::xxh3_64(name) >> 2) as libc::off_t;
-        // A directory takes only shared locks, so take one and then ask whether anyone else has it too.
-        lock(&directory, libc::F_OFD_SETLK, libc::F_RDLCK, byte).map_err(about(path))?;
-        if lock(&directory, libc::F_OFD_GETLK, libc::F_WRLCK, byte).map_err(about(path))? != libc::F_UNLCK {
-            let advice = "in use by another server; give each its own dir or file names";
-            return Err(about(path)(io::Error::new(io::ErrorKind::ResourceBusy, advice)));
-        }
-        Ok(Claim { path: path.into(), _directory: directory })
-    }
-
-    pub(super) fn path(&self) -> &Path {
-        &self.path
-    }
-}
-
-/// Runs one `fcntl` lock command on one byte, and returns the kind of lock in the kernel's answer.
-fn lock(file: &File, command: libc::c_int, kind: libc::c_int, byte: libc::off_t) -> io::Result<libc::c_int> {
-    let mut range = libc::flock { l_type: kind as _, l_whence: libc::SEEK_SET as _, l_start: byte, l_len: 1, l_pid: 0 };
-    // SAFETY: the descriptor is open, and the lock commands read and write nothing but `range`.
-    match unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut range) } {
-        0 => Ok(range.l_type.into()),
-        _ => Err(io::Error::last_os_error()),
     }
 }

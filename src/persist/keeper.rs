@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
-use super::files::{Claim, Replacement};
+use super::claims::Claim;
+use super::files::Replacement;
 use super::job::{Job, Kind};
 use super::shutdown::Shutdown;
 use super::snapshot::Cut;
