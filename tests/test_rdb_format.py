@@ -4,14 +4,16 @@ import random
 import shutil
 import struct
 import subprocess
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
-from support import Error, StartError, mayfly, now_ms, redis, valkey
+from support import Error, StartError, mayfly, now_ms, redis, valkey, wait_until
 from support.client import to_bytes
 from support.compare import dataset
 from support.disk import files, settled
+from support.replication import ScriptedPrimary
 from support.samples import DEADLINE_MS, fill, payload, rdb, string, ziplist
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -103,10 +105,27 @@ def test_encodings_of_older_servers_load_as_in_valkey(launch, tmp_path):
     assert dataset(launch(directory=tmp_path).call) == expected
 
 
-@pytest.mark.parametrize("header", [b"REDIS0011", b"REDIS0012", b"VALKEY080"])
+@pytest.mark.parametrize("header", [b"REDIS0011", b"REDIS0012", b"REDIS0015", b"VALKEY080"])
 def test_headers_and_slot_hints_of_newer_servers_load(launch, tmp_path, header):
     (tmp_path / "dump.rdb").write_bytes(rdb(b"\xf4\x05\x01\x00" + b"\x00\x01k\x01v", header))
     assert launch(directory=tmp_path).call("GET", "k") == "v"
+
+
+@contextmanager
+def syncing(replica, snapshot):
+    """Sends `snapshot` to `replica` as a full sync."""
+    primary = ScriptedPrimary()
+    replica.call("REPLICAOF", "127.0.0.1", primary.port)
+    with primary.listener, primary.link() as link:
+        link.write(b"$%d\r\n" % len(snapshot) + snapshot)
+        yield
+
+
+def test_version_15_is_taken_in_a_payload_and_a_full_sync(launch):
+    server = launch()
+    assert server.call("RESTORE", "k", 0, payload(b"\0\1v", 15)) == "OK"
+    with syncing(server, rdb(b"\0\1k\6synced", b"REDIS0015")):
+        wait_until(lambda: server.call("GET", "k") == "synced", "the sync")
 
 
 @pytest.mark.parametrize(
@@ -131,6 +150,11 @@ REFUSED = {
     "key 'k'.*ends too early": rdb(b"\x01\x01k\x80\x7f\xff\xff\xff\x80\x7f\xff\xff\xff"),
     "key 'k'.*module": rdb(b"\x07\x01k"),
     "key 'k'.*field TTLs": rdb(b"\x19\x01k", b"REDIS0012"),
+    "version 16": rdb(b"", b"REDIS0016"),
+    "key 'k'.*array": rdb(b"\x1c\x01k", b"REDIS0015"),
+    "key 'k'.*template hash": rdb(b"\x1d\x01k", b"REDIS0015"),
+    "key 'k'.*GCRA": rdb(b"\x21\x01k", b"REDIS0015"),
+    "hash templates": rdb(b"\xf2\x01", b"REDIS0015"),
     "key 'k'.*LZF": rdb(b"\x00\x01k\xc3\x02\x80\x7f\xff\xff\xff\x00a"),
     "key 'k'.*twice": rdb(b"\x00\x01k\x01a" * 2),
     "database 16": rdb(b"\xfe\x10\x00\x01k\x01a"),

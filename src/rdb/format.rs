@@ -23,9 +23,9 @@ pub(super) struct Version(u16);
 impl Version {
     const FIRST_VALKEY: u16 = 80;
 
-    /// Accepts what Redis up to 8 and Valkey up to 9 write.
+    /// Accepts what Redis up to 8.10 and Valkey up to 9 write.
     pub(super) fn known(number: u16) -> Option<Version> {
-        matches!(number, 1..=14 | Self::FIRST_VALKEY..=81).then_some(Version(number))
+        matches!(number, 1..=15 | Self::FIRST_VALKEY..=81).then_some(Version(number))
     }
 
     pub(super) fn from_header(header: &[u8]) -> Result<Version, Fault> {
@@ -48,6 +48,8 @@ impl Version {
 
 /// First bytes of records that are not keys.
 pub(super) mod opcode {
+    /// Redis only: field names that the hashes after it share.
+    pub(crate) const HASH_TEMPLATE: u8 = 242;
     /// Valkey: a cluster slot migration under way. Redis: module metadata of the next key.
     pub(crate) const VENDOR: u8 = 243;
     pub(crate) const SLOT_SIZES: u8 = 244;
@@ -119,6 +121,9 @@ impl Encoding {
             (6 | 7, _) => return unsupported("module"),
             (15 | 19 | 21, _) | (26 | 27, false) => return unsupported("stream"),
             (22, _) | (23..=25, false) => return unsupported("hash with field TTLs"),
+            (28, false) => return unsupported("array"),
+            (29..=32, false) => return unsupported("template hash"),
+            (33, false) => return unsupported("GCRA rate limiter"),
             _ => return Err(Fault::refused(format_args!("its type number {byte} is unknown"))),
         })
     }

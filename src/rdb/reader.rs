@@ -70,6 +70,9 @@ impl<'s, R: Read> Reader<'s, R> {
                     return Ok(Some(Record::Aux { name, value }));
                 }
                 opcode::FUNCTION => return Ok(Some(Record::Library { offset, code: self.string().map_err(here)? })),
+                opcode::HASH_TEMPLATE if !self.version.is_valkey() => {
+                    return Err(here(Fault::refused("Mayfly cannot hold hash templates")));
+                }
                 code @ opcode::VENDOR.. => self.note(code, &mut head).map_err(here)?,
                 type_byte => return self.key(type_byte, KeyRecord { offset, ..head }).map(Some),
             }
