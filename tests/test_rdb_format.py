@@ -13,7 +13,7 @@ from support import Error, StartError, mayfly, now_ms, redis, valkey, wait_until
 from support.client import to_bytes
 from support.compare import dataset
 from support.disk import files, settled
-from support.replication import ScriptedPrimary
+from support.replication import ScriptedPrimary, status
 from support.samples import DEADLINE_MS, fill, payload, rdb, string, ziplist
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -139,6 +139,50 @@ def test_a_type_that_we_cannot_hold_stops_the_start(launch, commands, kind):
         launch(directory=source.directory)
 
 
+def timed_hash(layout, ttl):
+    """The version, type byte and body of {f: v, g: 0} in a layout with room for field TTLs; `ttl` is that of g."""
+    elements = b"\x81f\2\x81v\2\0\1" + b"\x81g\2\0\1" + bytes([ttl, 1])
+    listpack = string(struct.pack("<IH", len(elements) + 7, 6) + elements + b"\xff")
+    table, earliest = b"\2\0\1f\1v" + bytes([ttl]) + b"\1g\xc0\0", struct.pack("<q", 2**48)
+    return {
+        "table-draft": (12, b"\x16", table),
+        "listpack-draft": (12, b"\x17", listpack),
+        "table": (12, b"\x18", earliest + table),
+        "listpack": (12, b"\x19", earliest + listpack),
+        "valkey": (80, b"\x16", b"\2\1f\1v" + b"\xff" * 8 + b"\1g\xc0\0" + struct.pack("<q", ttl or -1)),
+    }[layout]
+
+
+def snapshot_of(version, kind, body):
+    return rdb(kind + b"\1h" + body + b"\0\5after\1v", b"VALKEY080" if version == 80 else b"REDIS%04d" % version)
+
+
+timed_layouts = pytest.mark.parametrize("layout", ["table-draft", "listpack-draft", "table", "listpack", "valkey"])
+
+
+@timed_layouts
+def test_a_hash_whose_field_ttls_are_all_gone_loads(launch, tmp_path, layout):
+    version, kind, body = timed_hash(layout, ttl=0)
+    (tmp_path / "dump.rdb").write_bytes(snapshot_of(version, kind, body))
+    call = launch(directory=tmp_path).call
+    assert call("RESTORE", "copy", 0, payload(kind + body, version)) == "OK"
+    assert call("HGETALL", "h") == call("HGETALL", "copy") == ["f", "v", "g", "0"]
+    assert call("GET", "after") == "v"
+    cuts = call.pipeline(("RESTORE", "cut", 0, payload(kind + body[:end], version)) for end in range(len(body)))
+    assert set(cuts) == {"ERR Bad data format"}
+
+
+@timed_layouts
+def test_one_field_ttl_is_refused_before_a_replica_drops_its_data(launch, layout):
+    version, kind, body = timed_hash(layout, ttl=5)
+    server = launch()
+    server.call("SET", "own", 1)
+    assert server.call("RESTORE", "h", 0, payload(kind + body, version)) == "ERR Bad data format"
+    with syncing(server, snapshot_of(version, kind, body)):
+        wait_until(lambda: "field TTLs" in status(server).get("master_link_error", ""), "the refusal")
+    assert server.call("KEYS", "*") == ["own"]
+
+
 WHOLE = rdb(b"\x00\x01k\x05value")
 REFUSED = {
     "checksum": WHOLE.replace(b"value", b"vague"),
@@ -149,7 +193,7 @@ REFUSED = {
     "key 'k'.*4 GiB": rdb(b"\x00\x01k" + HUGE),
     "key 'k'.*ends too early": rdb(b"\x01\x01k\x80\x7f\xff\xff\xff\x80\x7f\xff\xff\xff"),
     "key 'k'.*module": rdb(b"\x07\x01k"),
-    "key 'k'.*field TTLs": rdb(b"\x19\x01k", b"REDIS0012"),
+    "key 'h'.*field TTLs": snapshot_of(*timed_hash("listpack", ttl=5)),
     "version 16": rdb(b"", b"REDIS0016"),
     "key 'k'.*array": rdb(b"\x1c\x01k", b"REDIS0015"),
     "key 'k'.*template hash": rdb(b"\x1d\x01k", b"REDIS0015"),

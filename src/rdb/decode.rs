@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use super::Fault;
 use super::format::Encoding;
 use super::input::{Cursor, Input};
 use super::packed::Container;
+use super::{Fault, timed};
 use crate::resp::float::parse_double;
 use crate::store::types::{End, Hash, Limits, List, Set, ZSet};
 use crate::store::{Collection, Value};
@@ -48,6 +48,9 @@ impl Decoder {
             E::List | E::ListZiplist | E::ListOfZiplists | E::ListOfListpacks => list(elements, limits).map(filled),
             E::Set | E::SetIntset | E::SetListpack => set(elements, staged, limits).map(filled),
             E::Hash | E::HashZipmap | E::HashZiplist | E::HashListpack => hash(elements, staged, limits).map(filled),
+            E::TimedHash | E::TimedHashDraft | E::TimedHashValkey | E::TimedListpack | E::TimedListpackDraft => {
+                hash(elements, staged, limits).map(filled)
+            }
             E::ZSet | E::ZSetText | E::ZSetZiplist | E::ZSetListpack => zset(elements, staged, limits).map(filled),
         }
     }
@@ -167,6 +170,7 @@ impl Elements<'_> {
         let strings = match self.encoding {
             E::List | E::Set | E::ListOfZiplists | E::ListOfListpacks => input.length()?,
             E::Hash => input.length()?.saturating_mul(2),
+            encoding if encoding.is_timed() => return timed::walk(self.encoded, encoding, self.scratch, visit),
             _ => 1,
         };
         for _ in 0..strings {
@@ -180,7 +184,7 @@ impl Elements<'_> {
                 E::ListZiplist | E::ListOfZiplists | E::HashZiplist | E::ZSetZiplist => Some(Container::Ziplist),
                 E::SetIntset => Some(Container::Intset),
                 E::HashZipmap => Some(Container::Zipmap),
-                E::String | E::List | E::Set | E::Hash | E::ZSet | E::ZSetText => None,
+                _ => None,
             };
             let string = input.string(self.scratch)?;
             match container {

@@ -19,6 +19,10 @@ impl Fault {
         Fault::Refused(reason.to_string().into())
     }
 
+    pub(super) fn unsupported_type(name: &str) -> Fault {
+        Fault::refused(format_args!("its type is {name}, which Mayfly cannot hold yet"))
+    }
+
     pub(crate) fn at(self, offset: u64) -> ReadError {
         ReadError { offset, key: None, fault: self }
     }

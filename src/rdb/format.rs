@@ -77,7 +77,7 @@ pub(super) mod prefix {
     pub(crate) const LZF: u8 = 0xc3;
 }
 
-/// How a value is laid out; the discriminant is its type byte.
+/// How a value is laid out; the discriminant is its type byte, except where that byte has two meanings.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Encoding {
     String = 0,
@@ -96,11 +96,24 @@ pub(crate) enum Encoding {
     ZSetListpack = 17,
     ListOfListpacks = 18,
     SetListpack = 20,
+    // Hashes with room for a TTL on each field. The drafts are from the release candidates of Redis 7.4.
+    TimedHashDraft = 22,
+    TimedListpackDraft = 23,
+    TimedHash = 24,
+    TimedListpack = 25,
+    /// Type 22 in Valkey's versions.
+    TimedHashValkey = 128,
 }
 
 impl Encoding {
+    /// Whether this is a hash with room for field TTLs.
+    pub(super) fn is_timed(self) -> bool {
+        use Encoding::*;
+        matches!(self, TimedHashDraft | TimedListpackDraft | TimedHash | TimedListpack | TimedHashValkey)
+    }
+
     pub(super) fn from_byte(byte: u8, version: Version) -> Result<Encoding, Fault> {
-        let unsupported = |name| Err(Fault::refused(format_args!("its type is {name}, which Mayfly cannot hold yet")));
+        let unsupported = |name| Err(Fault::unsupported_type(name));
         Ok(match (byte, version.is_valkey()) {
             (0, _) => Encoding::String,
             (1, _) => Encoding::List,
@@ -118,9 +131,13 @@ impl Encoding {
             (17, _) => Encoding::ZSetListpack,
             (18, _) => Encoding::ListOfListpacks,
             (20, _) => Encoding::SetListpack,
+            (22, true) => Encoding::TimedHashValkey,
+            (22, false) => Encoding::TimedHashDraft,
+            (23, false) => Encoding::TimedListpackDraft,
+            (24, false) => Encoding::TimedHash,
+            (25, false) => Encoding::TimedListpack,
             (6 | 7, _) => return unsupported("module"),
             (15 | 19 | 21, _) | (26 | 27, false) => return unsupported("stream"),
-            (22, _) | (23..=25, false) => return unsupported("hash with field TTLs"),
             (28, false) => return unsupported("array"),
             (29..=32, false) => return unsupported("template hash"),
             (33, false) => return unsupported("GCRA rate limiter"),

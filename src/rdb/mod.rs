@@ -22,6 +22,7 @@ mod reader;
 mod source;
 #[cfg(test)]
 mod tests;
+mod timed;
 mod writer;
 
 pub(crate) use decode::{Decoded, Decoder};

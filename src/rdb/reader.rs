@@ -4,7 +4,7 @@ use std::io::Read;
 
 use super::format::{Encoding, HEADER_BYTES, Version, opcode};
 use super::input::{Cursor, Input};
-use super::{Fault, ReadError, Source};
+use super::{Fault, ReadError, Source, timed};
 
 pub(crate) enum Record<'a> {
     Aux {
@@ -110,6 +110,10 @@ impl<'s, R: Read> Reader<'s, R> {
         let mut record = Cursor(&self.source.record()[1..]);
         let key = record.string(&mut self.key_scratch).map_err(here)?;
         let encoding = framed.map_err(|fault| here(fault).in_key(key))?;
+        if encoding.is_timed() {
+            // A TTL inside a listpack must show now: a replica checks a snapshot by its records alone.
+            timed::walk(record.0, encoding, &mut Vec::new(), |_| Ok(())).map_err(|fault| here(fault).in_key(key))?;
+        }
         Ok(Record::Key { head: KeyRecord { encoding, ..head }, key, value: record.0 })
     }
 
@@ -137,6 +141,7 @@ fn skip_value(input: &mut impl Input, encoding: Encoding) -> Result<(), Fault> {
     use Encoding::*;
     let count = match encoding {
         List | Set | Hash | ZSet | ZSetText | ListOfZiplists | ListOfListpacks => input.length()?,
+        _ if encoding.is_timed() => return timed::skip(input, encoding),
         _ => return input.skip_string(),
     };
     for _ in 0..count {
