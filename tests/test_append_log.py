@@ -2,6 +2,7 @@
 
 import os
 import select
+import subprocess
 
 import pytest
 
@@ -261,3 +262,14 @@ def test_a_failed_rewrite_keeps_the_log_whole(launch):
     server.call("BGREWRITEAOF")
     assert settled(server.call)["aof_last_bgrewrite_status"] == "ok"
     assert len(files(server.directory)) == 3
+
+
+def test_a_torn_value_that_ends_like_a_command_is_refused_until_the_log_is_cut(launch):
+    torn = encode("SET", "q", encode("SET", "a", "b") * 2 + b"lost").removesuffix(b"lost\r\n")
+    server, log, whole = stopped_with_tail(launch, torn)
+    with pytest.raises(StartError, match=f"offset {len(whole)}.*a length reaches over"):
+        server.restart(*LOG)
+    fix = ["redis-check-aof", "--fix", log.with_name("appendonly.aof.manifest")]
+    subprocess.run(fix, input=b"y\n", check=True)
+    server.restart(*LOG)
+    assert server.call("KEYS", "*") == ["k"]

@@ -199,6 +199,7 @@ REFUSED = {
     "key 'k'.*template hash": rdb(b"\x1d\x01k", b"REDIS0015"),
     "key 'k'.*GCRA": rdb(b"\x21\x01k", b"REDIS0015"),
     "hash templates": rdb(b"\xf2\x01", b"REDIS0015"),
+    "data of module scdtype00": rdb(b"\xf7\x81" + bytes.fromhex("b1c76dca97b4d000") + b"\2\2\0"),
     "key 'k'.*LZF": rdb(b"\x00\x01k\xc3\x02\x80\x7f\xff\xff\xff\x00a"),
     "key 'k'.*twice": rdb(b"\x00\x01k\x01a" * 2),
     "database 16": rdb(b"\xfe\x10\x00\x01k\x01a"),
