@@ -134,6 +134,20 @@ def test_a_single_file_log_of_redis_6_is_taken_over(launch, tmp_path, preamble):
     assert (tmp_path / "appendonlydir/appendonly.aof.manifest").exists()
 
 
+@pytest.mark.parametrize("place", [".", "appendonlydir"])
+def test_an_interrupted_upgrade_to_redis_7_is_taken_over(launch, tmp_path, place):
+    (tmp_path / "appendonlydir").mkdir()
+    (tmp_path / "appendonlydir/appendonly.aof.manifest").write_text("file appendonly.aof seq 1 type b\n")
+    with pytest.raises(StartError, match="appendonlydir/appendonly.aof: No such file"):
+        launch(*LOG, directory=tmp_path)
+    (tmp_path / "appendonly.aof").write_bytes(encode("SET", "a", "stale"))
+    (tmp_path / place / "appendonly.aof").write_bytes(encode("INCR", "a"))
+    server = launch(*LOG, directory=tmp_path)
+    assert server.call("INCR", "a") == 2
+    server.restart()
+    assert server.call("INCR", "a") == 3
+
+
 def test_a_base_of_commands_and_odd_file_names_load(launch):
     flags = (*LOG, "--appendfilename", 'my "log".aof', "--appenddirname", "logs")
     source = launch(*flags, "--aof-use-rdb-preamble", "no", "--aof-timestamp-enabled", "yes", binary=redis())

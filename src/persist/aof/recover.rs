@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
+use super::manifest::Manifest;
 use super::part::OpenPart;
 use super::replay::replay_file;
 use super::{Appender, Directory};
@@ -20,6 +21,7 @@ impl Appender {
         let config = self.shared.config();
         let directory = Directory::new(&config);
         let (manifest, single) = (directory.read_manifest()?, config.dir.join(&config.appendfilename));
+        let manifest = manifest.filter(|manifest| !is_half_upgraded(manifest, &directory, &single));
         let paths: Vec<PathBuf> = match &manifest {
             Some(manifest) => manifest.parts().map(|part| directory.path_of(part)).collect(),
             None if single.try_exists().map_err(about(&single))? => {
@@ -66,6 +68,13 @@ impl Appender {
         self.size.store(size, SeqCst);
         self.base_size.store(size, SeqCst);
     }
+}
+
+/// Redis 7 takes over a `single` file by writing a manifest that names only that, and then moving the file to it.
+/// Whether it has stopped between the two.
+fn is_half_upgraded(manifest: &Manifest, directory: &Directory, single: &Path) -> bool {
+    let (Some(base), []) = (&manifest.base, &manifest.increments[..]) else { return false };
+    base.name == directory.stem && single.exists() && matches!(directory.path_of(base).try_exists(), Ok(false))
 }
 
 fn cut_back(path: &Path, offset: u64, hindrance: Option<&str>) -> io::Result<()> {
