@@ -9,7 +9,7 @@ import pytest
 from support import StartError, encode, redis, wait_until
 from support.compare import dataset, families, generate
 from support.disk import FaultyDisk, files, full_disk, last_log, settled
-from support.samples import fill, rdb
+from support.samples import fill, payload, rdb
 
 LOG = ("--appendonly", "yes")
 POLICIES = ["always", "everysec", "no"]
@@ -146,6 +146,11 @@ def test_an_interrupted_upgrade_to_redis_7_is_taken_over(launch, tmp_path, place
     assert server.call("INCR", "a") == 2
     server.restart()
     assert server.call("INCR", "a") == 3
+
+
+def test_keys_that_were_migrated_to_a_cluster_node_load(launch, tmp_path):
+    (tmp_path / "appendonly.aof").write_bytes(encode("RESTORE-ASKING", "k", 0, payload(b"\0\1v")))
+    assert launch(*LOG, directory=tmp_path).call("GET", "k") == "v"
 
 
 def test_a_base_of_commands_and_odd_file_names_load(launch):

@@ -48,6 +48,7 @@ def test_a_replica_gets_the_data_and_every_kind_of_change(start, leader, followe
         assert_same_data(replica, primary)
     primary.call("RPUSH", "source", "a", "b")
     primary.call("RESTORE", "restored", 100_000, primary.call("DUMP", "source"))
+    assert primary.call("RESTORE-ASKING", "migrated", 100_000, primary.call("DUMP", "source")) == "OK"
     primary.call("FUNCTION", "LOAD", LIBRARY.format("late"))
     assert primary.call("WAIT", 1, 0) == 1
     assert replica.call("FCALL", "late", 0) == 1

@@ -5,6 +5,19 @@ use crate::config::EventClasses;
 use crate::rdb::payload::{self, PayloadError};
 use crate::store::types::Limits;
 
+const RESTORE: Command = Command {
+    name: "restore",
+    arity: -4,
+    flags: flags!(WRITE | DENYOOM),
+    group: Group::Generic,
+    categories: Categories::KEYSPACE.union(Categories::DANGEROUS),
+    keys: keys![one(1): OW | UPDATE],
+    syntax: "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
+    summary: "Creates a key from a payload of DUMP.",
+    run: restore,
+    ..Command::ROW
+};
+
 pub const COMMANDS: &[Command] = &[
     Command {
         name: "dump",
@@ -18,17 +31,13 @@ pub const COMMANDS: &[Command] = &[
         run: dump,
         ..Command::ROW
     },
+    RESTORE,
     Command {
-        name: "restore",
-        arity: -4,
-        flags: flags!(WRITE | DENYOOM),
-        group: Group::Generic,
-        categories: Categories::KEYSPACE.union(Categories::DANGEROUS),
-        keys: keys![one(1): OW | UPDATE],
-        syntax: "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
-        summary: "Creates a key from a payload of DUMP.",
-        run: restore,
-        ..Command::ROW
+        name: "restore-asking",
+        flags: flags!(WRITE | DENYOOM | ASKING),
+        group: Group::Server,
+        summary: "RESTORE, as the log or stream of a cluster node has it for a migrated key.",
+        ..RESTORE
     },
 ];
 

@@ -6,7 +6,7 @@ const ABSENT: &str = "\
     clusterscan commandlog debug failover geoadd geodist geohash geopos georadius georadius_ro georadiusbymember \
     georadiusbymember_ro geosearch geosearchstore hexpire hexpireat hexpiretime hgetex hpersist hpexpire hpexpireat \
     hpexpiretime hpttl hsetex httl lolwut migrate module pfadd pfcount pfdebug pfmerge pfselftest readonly readwrite \
-    restore-asking waitaof xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup \
+    waitaof xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup \
     xrevrange xsetid xtrim";
 
 /// `name` is in lower case, and may go on with a subcommand or first argument.

@@ -94,6 +94,8 @@ bitflags! {
         const NO_ASYNC_LOADING = 1 << 14;
         const NO_MULTI = 1 << 15;
         const ALLOW_BUSY = 1 << 16;
+        /// Only shown: it matters in a cluster.
+        const ASKING = 1 << 17;
         // COMMAND does not show the rest.
         /// Not flagged `WRITE`, but it may write or publish, so it waits while writes are paused.
         const MAY_WRITE = 1 << 24;
