@@ -401,3 +401,26 @@ def test_replies_are_valkeys(start, kind):
     primary.restart()
     wait_for_link(replica)
     assert replica.call("GET", "local") is None
+
+
+@pairs
+def test_sort_stores_the_ties_of_a_small_set_in_the_same_order(start, leader, follower):
+    primary, replica = start(leader), start(follower)
+    follow(replica, primary)
+    primary.call.pipeline([("SADD", "integers", 10, 9, 100), ("SADD", "packed", "b", "c", "a")])
+    # Redis 7.0 has no packed sets.
+    for key in ["integers"] if leader == "redis" else ["integers", "packed"]:
+        for order in ("ASC", "DESC"):
+            assert primary.call("SORT", key, "BY", "w_*", "ALPHA", order, "STORE", f"{key}:{order}") == 3
+    assert primary.call("LRANGE", "integers:ASC", 0, -1) == ["9", "10", "100"]
+    assert_same_data(replica, primary)
+
+
+def test_sort_stores_the_same_on_a_replica_and_in_the_log_whatever_their_sets_layout(start):
+    tables = ("--set-max-intset-entries", 0, "--set-max-listpack-entries", 0)
+    primary, replica = start("mayfly", "--appendonly", "yes"), start("mayfly", *tables)
+    follow(replica, primary)
+    primary.call.pipeline([("SADD", "i", 10, 9, 100), ("SORT", "i", "BY", "w_*", "ALPHA", "STORE", "o")])
+    assert_same_data(replica, primary)
+    primary.restart("--appendonly", "yes", *tables)
+    assert primary.call("LRANGE", "o", 0, -1) == ["9", "10", "100"]

@@ -162,8 +162,10 @@ fn select(ctx: &mut Ctx, name: &[u8], options: &Options) -> Result<Vec<Vec<u8>>>
             if unsorted && options.store_at.is_none() && ctx.place != Place::Script {
                 return Ok(options.window(members.into_iter()));
             }
-            // The order of a set differs between servers, and must not reach what is stored.
-            members.sort_unstable();
+            // Ties keep the order of a small set, which is Valkey's too. That of a table differs with each process.
+            if unsorted || set.encoding() == "hashtable" {
+                members.sort_unstable();
+            }
             if unsorted {
                 return Ok(options.directed_window(members.into_iter()));
             }
@@ -206,7 +208,7 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
     };
     let mut list = List::default();
     values.for_each(|value| list.push(End::Right, &value.unwrap_or_default(), limits));
-    // Redis and Valkey order ties by the layout of their own sets, so a replica is given the result.
+    // Ties follow the layout of the set, which may be another on a replica or after a restart, so log the result.
     if ctx.keys.scope.is_logging() && !list.is_empty() {
         ctx.keys.log_as([b"DEL", &args[destination]]);
         ctx.keys.log_as([b"RPUSH", &args[destination]].into_iter().chain(list.iter()).collect::<Vec<_>>());
