@@ -76,6 +76,19 @@ def test_inline_commands(client, line, reply):
     assert client.read() == reply
 
 
+@pytest.mark.parametrize("space", b" \t\r\v\f\x85\xa0")
+def test_white_space_splits_an_inline_command_as_in_valkey(client, reference, space):
+    words = [b"a_b", b"_b", b"a_", b"a _", b"a _ b", b'"a_b"']
+    if space < 128:
+        words += [b'"a"_b', b"'a'_b", b'"a"_']
+    for line in [b"_RPUSH l a", *(b"RPUSH l " + each for each in words)]:
+        results = []
+        for peer in (client, reference.call):
+            peer.write(line.replace(b"_", bytes([space])) + b"\r\n")
+            results.append([isinstance(peer.read(), int), peer("LPOP", "l", 9)])
+        assert results[0] == results[1], line
+
+
 MALFORMED = {
     "count-not-a-number": (b"*x\r\n", "invalid multibulk length"),
     "count-too-large": (b"*2147483648\r\n", "invalid multibulk length"),
