@@ -424,3 +424,14 @@ def test_sort_stores_the_same_on_a_replica_and_in_the_log_whatever_their_sets_la
     assert_same_data(replica, primary)
     primary.restart("--appendonly", "yes", *tables)
     assert primary.call("LRANGE", "o", 0, -1) == ["9", "10", "100"]
+
+
+def test_log_lines_carry_the_letter_of_the_role(start):
+    primary = start()
+    replica = start("mayfly", "--replicaof", "127.0.0.1", primary.port)
+    wait_for_link(replica)
+    replica.call("REPLICAOF", "NO", "ONE")
+    follow(replica, primary)
+    for letter, text in [("S", "Ready to accept"), ("M", "Now a primary"), ("S", "Following")]:
+        line = [line for line in replica.log().splitlines() if text in line][-1]
+        assert line.startswith(f"{replica.pid}:{letter} ")

@@ -7,16 +7,34 @@ use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use log::{Level, Log, Metadata, Record};
 
+use crate::commands::{Ctx, Service};
 use crate::config::Config;
 
 /// Standard output while unset.
 static FILE: OnceLock<PathBuf> = OnceLock::new();
 
+static IS_REPLICA: AtomicBool = AtomicBool::new(false);
+
 struct Logger;
+
+/// Keeps the role letter of each line in step with `replicaof`.
+pub struct RoleLetter;
+
+impl Service for RoleLetter {
+    fn apply_config(&self, ctx: &mut Ctx<'_>, _old: &Config) {
+        note_role(ctx.config());
+    }
+}
+
+fn note_role(config: &Config) {
+    IS_REPLICA.store(config.replicaof.is_some(), Relaxed);
+}
 
 /// Installs the process's logger. Fails if the log file cannot be written.
 pub fn init(config: &Config) -> Result<(), String> {
@@ -25,6 +43,7 @@ pub fn init(config: &Config) -> Result<(), String> {
         open(&path).map_err(|error| format!("cannot open the log file {}: {error}", path.display()))?;
         FILE.get_or_init(|| path);
     }
+    note_role(config);
     log::set_logger(&Logger).map_err(|error| error.to_string())?;
     log::set_max_level(config.loglevel.filter());
     Ok(())
@@ -60,7 +79,8 @@ impl Log for Logger {
         };
         // Text from a client must not be able to forge a line.
         let message = record.args().to_string().replace(char::is_control, " ");
-        let line = format!("{}:M {} {mark} {message}\n", std::process::id(), timestamp());
+        let role = if IS_REPLICA.load(Relaxed) { 'S' } else { 'M' };
+        let line = format!("{}:{role} {} {mark} {message}\n", std::process::id(), timestamp());
         // A log that cannot be written has nowhere to say so, and is no reason to stop serving.
         let _ = match FILE.get() {
             Some(path) => open(path).and_then(|mut file| file.write_all(line.as_bytes())),

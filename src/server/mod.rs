@@ -76,6 +76,7 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     let shared = Shared::new(config, table, placement, Box::new(SystemClock));
     shared.users.replace(users, &shared.config());
     shared.add_service(shared.users.clone());
+    shared.add_service(Arc::new(logging::RoleLetter));
     shared.add_service(tls.clone());
     shared.add_service(listeners.service());
     shared.add_service(Arc::new(commands::script::Report));
