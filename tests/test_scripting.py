@@ -259,6 +259,17 @@ DEEP = {
 }
 
 
+def test_unpack_counts_up_to_the_length_of_a_sparse_table(client):
+    # Lua finds a length by doubling from the end of the array part and then bisecting. These keys lead it on.
+    end = 4095 << 19
+    keys = [4095 << n for n in range(19)] + [end - (end >> n) for n in range(2, 31)]
+    fields = "".join(f"[{key}] = 1, " for key in keys)
+    table = f"local t = {{{fields} ('x'):rep(4094):byte(1, -1)}}"
+    assert client("EVAL", f"{table} return #t", 0) > 2**31 - 1_000_000
+    assert "too many results to unpack" in client("EVAL", f"{table} return unpack(t, -1e6)", 0)
+    assert client("EVAL", f"{table} return {{unpack(t, #t)}}", 0) == [1]
+
+
 def test_running_out_of_memory_at_any_point_is_survived(client):
     client("CONFIG", "SET", "lua-memory-limit", "1mb")
     fill = "local hoard pcall(function() while true do hoard = {hoard, ('x'):rep(ARGV[1] % 50)} end end)"

@@ -219,6 +219,12 @@ impl Lua<'_> {
         assert_eq!(api!(self.lua_type(index)), ffi::LUA_TTABLE);
     }
 
+    /// `#table`, which for a table with holes can be far more than it holds.
+    pub fn length(&self, table: c_int) -> usize {
+        self.expect_table(table);
+        api!(self.lua_objlen(table))
+    }
+
     /// Replaces the key on top with its value in `table`.
     pub fn get(&mut self, table: c_int) -> Kind {
         self.expect_table(table);

@@ -221,7 +221,9 @@ fn pairs(lua: &mut Lua) -> Outcome {
 
 /// The stock function overflows an `int` when it counts the results of a huge range.
 fn bound_unpack(lua: &mut Lua) -> Outcome {
-    let [first, last] = [2, 3].map(|argument| lua.optional_integer(argument, 1).map_or(0, |bound| bound as i32));
+    lua.check_table(1)?;
+    let first = lua.optional_integer(2, 1)? as i32;
+    let last = lua.optional_integer(3, lua.length(1) as i64)? as i32;
     if i64::from(last) - i64::from(first) > 1 << 20 {
         return Err(Raise::located("too many results to unpack"));
     }
