@@ -129,7 +129,7 @@ unsafe extern "C-unwind" fn trampoline(raw: *mut ffi::lua_State) -> c_int {
 
 /// Runs a native function. `None` means that its error is on top of the stack.
 fn run(function: Native, mut lua: Lua) -> Option<c_int> {
-    lua.note_spare_slots();
+    lua.note_native_call();
     lua.shared.in_lua.set(false);
     let before = lua.memory();
     let mut outcome = function(&mut lua);

@@ -1,7 +1,7 @@
 //! Reading and writing the Lua stack, with operations that cannot raise.
 //!
 //! Whatever removes or overwrites a value takes `&mut self`, so a borrowed string stays anchored while it is in use.
-//! Callers pass indices of values that they know to be there, or positive indices of arguments that may be absent.
+//! Every index is checked. A positive one may be read above the top, as an argument that is absent.
 
 use std::ffi::{CStr, c_int, c_void};
 use std::{ptr, slice};
@@ -57,13 +57,15 @@ pub struct Lua<'a> {
     pub(super) shared: &'a Shared,
     /// The height up to which Lua has promised room.
     promised: c_int,
+    /// Whether that call is of a native function, which alone has an [`UPVALUE`].
+    native: bool,
 }
 
 /// Calls a C API function on the handle's thread.
 macro_rules! api {
     ($lua:ident.$function:ident($($argument:expr),*)) => {{
-        // SAFETY: the thread is live. The method around each use has checked the type and the stack room that the
-        // function needs, and uses none that can raise (see the folder's overview).
+        // SAFETY: the thread is live. The method around each use has checked the indices, types and stack room
+        // that the function needs, and uses none that can raise (see the folder's overview).
         unsafe { ffi::$function($lua.raw, $($argument),*) }
     }};
 }
@@ -78,7 +80,7 @@ impl Lua<'_> {
         // SAFETY: the allocator's user data is the state's `Shared`.
         unsafe {
             ffi::lua_getallocf(raw, &mut shared);
-            Lua { raw, shared: &*shared.cast(), promised: ffi::LUA_MINSTACK }
+            Lua { raw, shared: &*shared.cast(), promised: ffi::LUA_MINSTACK, native: false }
         }
     }
 
@@ -95,9 +97,20 @@ impl Lua<'_> {
         assert!(self.top() < self.promised || self.reserve(1), "Lua stack room was not reserved");
     }
 
-    /// Records that Lua has promised its usual spare slots above the current top, as it does to a C function.
-    pub(super) fn note_spare_slots(&mut self) {
-        self.promised = self.top() + ffi::LUA_MINSTACK;
+    /// Records that Lua has just called a native function, and so has promised its usual spare slots above the top.
+    pub(super) fn note_native_call(&mut self) {
+        (self.promised, self.native) = (self.top() + ffi::LUA_MINSTACK, true);
+    }
+
+    /// Passes on an index that has a value on the stack.
+    fn occupied(&self, index: c_int) -> c_int {
+        assert!(index != 0 && index.unsigned_abs() <= self.top().unsigned_abs(), "no Lua value at {index}");
+        index
+    }
+
+    /// Passes on an index that Lua can read.
+    fn readable(&self, index: c_int) -> c_int {
+        if index > 0 || index == GLOBALS || index == UPVALUE && self.native { index } else { self.occupied(index) }
     }
 
     pub fn fits_limit(&self, bytes: usize) -> bool {
@@ -110,7 +123,7 @@ impl Lua<'_> {
     }
 
     pub fn kind(&self, index: c_int) -> Kind {
-        match api!(self.lua_type(index)) {
+        match api!(self.lua_type(self.readable(index))) {
             ffi::LUA_TNONE => Kind::Absent,
             ffi::LUA_TNIL => Kind::Nil,
             ffi::LUA_TBOOLEAN => Kind::Boolean,
@@ -128,16 +141,16 @@ impl Lua<'_> {
     }
 
     pub fn same(&self, first: c_int, second: c_int) -> bool {
-        api!(self.lua_rawequal(first, second)) != 0
+        api!(self.lua_rawequal(self.readable(first), self.readable(second))) != 0
     }
 
     pub fn truthy(&self, index: c_int) -> bool {
-        api!(self.lua_toboolean(index)) != 0
+        api!(self.lua_toboolean(self.readable(index))) != 0
     }
 
     /// A number, or a string that reads as one.
     pub fn number(&self, index: c_int) -> Option<f64> {
-        let number = api!(self.lua_tonumber(index));
+        let number = api!(self.lua_tonumber(self.readable(index)));
         (number != 0.0 || api!(self.lua_isnumber(index)) != 0).then_some(number)
     }
 
@@ -149,7 +162,7 @@ impl Lua<'_> {
     /// A string, or a number, which is turned into one in place. Not for the key of a traversal.
     pub fn text(&self, index: c_int) -> Option<&[u8]> {
         let mut length = 0;
-        let start = api!(self.lua_tolstring(index, &mut length));
+        let start = api!(self.lua_tolstring(self.readable(index), &mut length));
         // SAFETY: Lua strings do not move, and this one stays on the stack while `self` is borrowed.
         (!start.is_null()).then(|| unsafe { slice::from_raw_parts(start.cast(), length) })
     }
@@ -193,7 +206,7 @@ impl Lua<'_> {
 
     pub fn push_copy(&self, index: c_int) {
         self.make_room();
-        api!(self.lua_pushvalue(index));
+        api!(self.lua_pushvalue(self.readable(index)));
     }
 
     pub fn pop(&mut self, count: c_int) {
@@ -207,16 +220,16 @@ impl Lua<'_> {
 
     /// Moves the top value down to `index`, shifting the rest up.
     pub fn insert(&mut self, index: c_int) {
-        api!(self.lua_insert(index));
+        api!(self.lua_insert(self.occupied(index)));
     }
 
     /// Pops the top value into `index`.
     pub fn replace(&mut self, index: c_int) {
-        api!(self.lua_replace(index));
+        api!(self.lua_replace(self.occupied(index)));
     }
 
     fn expect_table(&self, index: c_int) {
-        assert_eq!(api!(self.lua_type(index)), ffi::LUA_TTABLE);
+        assert_eq!(api!(self.lua_type(self.readable(index))), ffi::LUA_TTABLE);
     }
 
     /// `#table`, which for a table with holes can be far more than it holds.
@@ -228,6 +241,7 @@ impl Lua<'_> {
     /// Replaces the key on top with its value in `table`.
     pub fn get(&mut self, table: c_int) -> Kind {
         self.expect_table(table);
+        self.occupied(-1);
         api!(self.lua_rawget_(table));
         self.kind(-1)
     }
@@ -268,6 +282,7 @@ impl Lua<'_> {
     /// Pops a value into `table[position]`.
     pub fn set_element(&mut self, table: c_int, position: c_int) {
         self.expect_table(table);
+        self.occupied(-1);
         api!(self.lua_rawseti_(table, position));
     }
 
@@ -275,24 +290,26 @@ impl Lua<'_> {
     pub fn next(&mut self, table: c_int) -> bool {
         self.expect_table(table);
         self.make_room();
+        self.occupied(-1);
         api!(self.lua_next(table)) != 0
     }
 
     /// Pushes the value's metatable, if it has one.
     pub fn get_metatable(&self, index: c_int) -> bool {
         self.make_room();
-        api!(self.lua_getmetatable(index)) != 0
+        api!(self.lua_getmetatable(self.readable(index))) != 0
     }
 
     /// Pops a table and makes it the value's metatable.
     pub fn set_metatable(&mut self, index: c_int) {
         self.expect_table(-1);
-        api!(self.lua_setmetatable(index));
+        api!(self.lua_setmetatable(self.readable(index)));
     }
 
     /// Pops a value into the registry.
     pub fn keep(&mut self) -> Slot {
         self.make_room();
+        self.occupied(-1);
         Slot(api!(self.luaL_ref(ffi::LUA_REGISTRYINDEX)))
     }
 
