@@ -22,4 +22,4 @@ mod state;
 
 pub use native::{FORWARD, Native, Outcome, Raise};
 pub use stack::{GLOBALS, Kind, Lua, Slot, UPVALUE};
-pub use state::State;
+pub use state::{Context, State};

@@ -130,7 +130,7 @@ unsafe extern "C-unwind" fn trampoline(raw: *mut ffi::lua_State) -> c_int {
 /// Runs a native function. `None` means that its error is on top of the stack.
 fn run(function: Native, mut lua: Lua) -> Option<c_int> {
     lua.note_native_call();
-    lua.shared.in_lua.set(false);
+    lua.control.in_lua.set(false);
     let before = lua.memory();
     let mut outcome = function(&mut lua);
     if lua.memory() > before {
@@ -138,6 +138,6 @@ fn run(function: Native, mut lua: Lua) -> Option<c_int> {
         outcome = lua.check_memory(0).and(outcome);
     }
     let results = outcome.map_err(|error| error.push(&mut lua)).ok();
-    lua.shared.in_lua.set(true);
+    lua.control.in_lua.set(true);
     results
 }

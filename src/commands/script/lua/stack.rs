@@ -9,7 +9,7 @@ use std::{ptr, slice};
 use mlua::ffi;
 
 use super::Raise;
-use super::state::Shared;
+use super::state::Control;
 
 /// The table of globals.
 pub const GLOBALS: c_int = ffi::LUA_GLOBALSINDEX;
@@ -54,7 +54,7 @@ pub struct Slot(c_int);
 /// The stack of the innermost call.
 pub struct Lua<'a> {
     pub(super) raw: *mut ffi::lua_State,
-    pub(super) shared: &'a Shared,
+    pub(super) control: &'a Control,
     /// The height up to which Lua has promised room.
     promised: c_int,
     /// Whether that call is of a native function, which alone has an [`UPVALUE`].
@@ -76,11 +76,11 @@ impl Lua<'_> {
     /// `raw` is a thread of a live `State`, at the start of a callback or outside any call, and no other handle is
     /// used while this one is.
     pub(super) unsafe fn new(raw: *mut ffi::lua_State) -> Self {
-        let mut shared = ptr::null_mut::<c_void>();
-        // SAFETY: the allocator's user data is the state's `Shared`.
+        let mut control = ptr::null_mut::<c_void>();
+        // SAFETY: the allocator's user data is the state's `Control`.
         unsafe {
-            ffi::lua_getallocf(raw, &mut shared);
-            Lua { raw, shared: &*shared.cast(), promised: ffi::LUA_MINSTACK, native: false }
+            ffi::lua_getallocf(raw, &mut control);
+            Lua { raw, control: &*control.cast(), promised: ffi::LUA_MINSTACK, native: false }
         }
     }
 
@@ -114,7 +114,7 @@ impl Lua<'_> {
     }
 
     pub fn fits_limit(&self, bytes: usize) -> bool {
-        bytes <= self.shared.limit.get()
+        bytes <= self.control.limit.get()
     }
 
     /// Fails if the interpreter and `pending` bytes held outside it are over the memory limit.

@@ -1,6 +1,7 @@
 //! An interpreter's lifetime, its counting allocator and its instruction hook.
 
 use std::alloc::{self, Layout};
+use std::any::TypeId;
 use std::cell::Cell;
 use std::ffi::{c_int, c_void};
 use std::ptr::{self, NonNull};
@@ -8,46 +9,65 @@ use std::ptr::{self, NonNull};
 use mlua::ffi;
 
 use super::{Kind, Lua};
-use crate::commands::script::vm::Run;
 
 /// How many instructions pass between two looks at the clock and the kill switch.
 const HOOK_INTERVAL: c_int = 20_000;
 const ALIGNMENT: usize = 8;
 
+/// What the interpreter's user keeps during one [`State::enter`], for its native functions to reach.
+pub trait Context: 'static {
+    /// The value, which may hold borrows.
+    type Value<'a>;
+
+    fn must_stop(lua: &mut Lua) -> bool;
+}
+
+/// A [`Context`] and its value, with the type erased.
+#[derive(Clone, Copy)]
+struct Entered {
+    context: TypeId,
+    value: NonNull<()>,
+    must_stop: fn(&mut Lua) -> bool,
+}
+
 /// What callbacks from Lua can reach. It is the allocator's user data.
-pub(super) struct Shared {
+pub(super) struct Control {
     pub used: Cell<usize>,
     pub limit: Cell<usize>,
     /// True while Lua code, rather than Rust code, is the innermost frame.
     pub in_lua: Cell<bool>,
-    pub run: Cell<Option<NonNull<Run<'static>>>>,
+    entered: Cell<Option<Entered>>,
 }
 
 /// One interpreter.
 pub struct State {
     raw: *mut ffi::lua_State,
-    shared: NonNull<Shared>,
+    control: NonNull<Control>,
 }
 
-// SAFETY: the interpreter and `Shared` are owned, use no thread-local state, and are reached only through `&mut self`.
+// SAFETY: the interpreter and `Control` are owned, use no thread-local state, and are reached only through `&mut self`.
 unsafe impl Send for State {}
 
 impl State {
     /// An interpreter with the base, coroutine, table, string, math and os libraries as Lua ships them.
     pub fn new() -> State {
-        let shared =
-            Shared { used: Cell::new(0), limit: Cell::new(usize::MAX), in_lua: Cell::new(false), run: Cell::new(None) };
-        let shared = NonNull::from(Box::leak(Box::new(shared)));
-        // SAFETY: `shared` outlives the interpreter. The allocator cannot fail yet, so none of these calls raises.
+        let control = Control {
+            used: Cell::new(0),
+            limit: Cell::new(usize::MAX),
+            in_lua: Cell::new(false),
+            entered: Cell::new(None),
+        };
+        let control = NonNull::from(Box::leak(Box::new(control)));
+        // SAFETY: `control` outlives the interpreter. The allocator cannot fail yet, so none of these calls raises.
         unsafe {
-            let raw = ffi::lua_newstate(allocate, shared.as_ptr().cast());
+            let raw = ffi::lua_newstate(allocate, control.as_ptr().cast());
             for open in [ffi::luaopen_base, ffi::luaopen_table, ffi::luaopen_string, ffi::luaopen_math, ffi::luaopen_os]
             {
                 ffi::lua_pushcfunction(raw, open);
                 ffi::lua_call(raw, 0, 0);
             }
             ffi::lua_sethook(raw, Some(hook), ffi::LUA_MASKCOUNT, HOOK_INTERVAL);
-            State { raw, shared }
+            State { raw, control }
         }
     }
 
@@ -56,43 +76,59 @@ impl State {
         unsafe { Lua::new(self.raw) }
     }
 
-    /// Runs `body` with `run` reachable from native functions and the hook, and scripts held to `limit` bytes.
-    pub fn enter<T>(&mut self, run: &mut Run, limit: usize, body: impl FnOnce(&mut Lua) -> T) -> T {
+    /// Runs `body` with `value` reachable from native functions and the hook, and scripts held to `limit` bytes.
+    pub fn enter<C: Context, T>(
+        &mut self,
+        value: &mut C::Value<'_>,
+        limit: usize,
+        body: impl FnOnce(&mut Lua) -> T,
+    ) -> T {
         let mut lua = self.lua();
-        lua.shared.limit.set(limit);
-        lua.shared.run.set(Some(NonNull::from(run).cast()));
+        lua.control.limit.set(limit);
+        lua.control.entered.set(Some(Entered {
+            context: TypeId::of::<C>(),
+            value: NonNull::from(value).cast(),
+            must_stop: C::must_stop,
+        }));
         let result = body(&mut lua);
-        lua.shared.run.set(None);
+        lua.control.entered.set(None);
         result
     }
 }
 
 impl Drop for State {
     fn drop(&mut self) {
-        // SAFETY: no handle outlives `self`, and `shared` is freed after its last user.
+        // SAFETY: no handle outlives `self`, and `control` is freed after its last user.
         unsafe {
             ffi::lua_close(self.raw);
-            drop(Box::from_raw(self.shared.as_ptr()));
+            drop(Box::from_raw(self.control.as_ptr()));
         }
     }
 }
 
 impl Lua<'_> {
-    /// Lends out the current run. There is none outside [`State::enter`], or while it is lent already.
-    pub fn with_run<T>(&mut self, body: impl FnOnce(&mut Self, &mut Run) -> T) -> T {
-        let mut run = self.shared.run.take().expect("Lua code runs only inside State::enter");
-        // SAFETY: `enter` holds the run's exclusive borrow, and taking the pointer keeps this loan the only one.
-        let result = body(self, unsafe { run.as_mut() });
-        self.shared.run.set(Some(run));
+    fn entered(&self) -> Entered {
+        self.control.entered.get().expect("Lua code runs only inside State::enter")
+    }
+
+    /// Lends out the context's value. There is none outside [`State::enter`], or while it is lent already.
+    pub fn with_context<C: Context, T>(&mut self, body: impl FnOnce(&mut Self, &mut C::Value<'_>) -> T) -> T {
+        let entered = self.entered();
+        assert!(entered.context == TypeId::of::<C>());
+        self.control.entered.set(None);
+        // SAFETY: `enter` holds the exclusive borrow of a value of this type, and taking the pointer away keeps this
+        // loan the only one.
+        let result = body(self, unsafe { entered.value.cast().as_mut() });
+        self.control.entered.set(Some(entered));
         result
     }
 
     /// Asks whether the script must stop. If so, every allocation fails from now on and the hook fires at every
     /// instruction, so that no `pcall` keeps the script alive.
     pub fn interrupted(&mut self) -> bool {
-        let interrupted = self.with_run(|lua, run| run.poll(lua));
+        let interrupted = (self.entered().must_stop)(self);
         if interrupted {
-            self.shared.limit.set(0);
+            self.control.limit.set(0);
             self.set_hook_interval(1);
         }
         interrupted
@@ -109,7 +145,7 @@ impl Lua<'_> {
     }
 
     pub fn memory(&self) -> usize {
-        self.shared.used.get()
+        self.control.used.get()
     }
 
     /// Collects everything, and undoes whatever a script did to the collector's settings.
@@ -152,9 +188,9 @@ impl Lua<'_> {
     }
 
     fn protected(&mut self, call: impl FnOnce(*mut ffi::lua_State) -> c_int) -> bool {
-        self.shared.in_lua.set(true);
+        self.control.in_lua.set(true);
         let status = call(self.raw);
-        self.shared.in_lua.set(false);
+        self.control.in_lua.set(false);
         status == ffi::LUA_OK
     }
 }
@@ -165,9 +201,9 @@ unsafe extern "C-unwind" fn hook(raw: *mut ffi::lua_State, _: *mut ffi::lua_Debu
     // SAFETY: Lua calls this on a thread of ours, with spare stack slots. Nothing here needs dropping at the jump.
     unsafe {
         let mut lua = Lua::new(raw);
-        lua.shared.in_lua.set(false);
+        lua.control.in_lua.set(false);
         let interrupted = lua.interrupted();
-        lua.shared.in_lua.set(true);
+        lua.control.in_lua.set(true);
         if interrupted {
             ffi::lua_newuserdata(raw, 1);
         }
@@ -175,15 +211,15 @@ unsafe extern "C-unwind" fn hook(raw: *mut ffi::lua_State, _: *mut ffi::lua_Debu
 }
 
 unsafe extern "C" fn allocate(
-    shared: *mut c_void,
+    control: *mut c_void,
     block: *mut c_void,
     old_size: usize,
     new_size: usize,
 ) -> *mut c_void {
-    // SAFETY: `shared` is what `State::new` registered.
-    let shared = unsafe { &*shared.cast::<Shared>() };
-    let used = (shared.used.get() - old_size).saturating_add(new_size);
-    if new_size > old_size && used > shared.limit.get() && shared.in_lua.get() {
+    // SAFETY: `control` is what `State::new` registered.
+    let control = unsafe { &*control.cast::<Control>() };
+    let used = (control.used.get() - old_size).saturating_add(new_size);
+    if new_size > old_size && used > control.limit.get() && control.in_lua.get() {
         return ptr::null_mut();
     }
     let (Ok(old), Ok(new)) =
@@ -204,8 +240,8 @@ unsafe extern "C" fn allocate(
         }
     };
     if moved.is_null() && new_size > 0 {
-        return if shared.in_lua.get() { ptr::null_mut() } else { alloc::handle_alloc_error(new) };
+        return if control.in_lua.get() { ptr::null_mut() } else { alloc::handle_alloc_error(new) };
     }
-    shared.used.set(used);
+    control.used.set(used);
     moved.cast()
 }

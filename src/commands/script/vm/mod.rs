@@ -148,7 +148,7 @@ impl Vm {
     /// Runs `body` as one run, and leaves the interpreter ready for the next.
     fn enter<T>(&mut self, host: &mut dyn Host, memory_limit: usize, body: impl FnOnce(&mut Lua) -> T) -> T {
         let mut run = Run::new(host, &mut self.buffers);
-        self.state.enter(&mut run, memory_limit, |lua| {
+        self.state.enter::<Run<'static>, T>(&mut run, memory_limit, |lua| {
             let (top, memory) = (lua.top(), lua.memory());
             let result = body(lua);
             lua.truncate(top);

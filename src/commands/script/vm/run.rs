@@ -2,7 +2,7 @@
 
 use super::Registration;
 use crate::commands::script::libs::{cjson, random::Random};
-use crate::commands::script::lua::{Kind, Lua};
+use crate::commands::script::lua::{Context, Kind, Lua};
 use crate::resp::{Args, Error, OwnedArgs, Protocol, Reply, Result};
 
 /// Buffers that have grown past this are not kept for the next run.
@@ -22,7 +22,7 @@ pub trait Host {
     /// Chooses where the effects of later commands go.
     fn set_propagation(&mut self, to_log: bool, to_replicas: bool) -> Result;
 
-    /// Called every few thousand instructions. An error ends the script.
+    /// Called every 20,000 instructions. An error ends the script.
     fn poll(&mut self) -> Result;
 }
 
@@ -76,6 +76,21 @@ pub struct Run<'a> {
     pub random: Option<Random>,
 }
 
+impl Context for Run<'static> {
+    type Value<'a> = Run<'a>;
+
+    fn must_stop(lua: &mut Lua) -> bool {
+        lua.with_run(|lua, run| run.poll(lua))
+    }
+}
+
+impl Lua<'_> {
+    /// Lends out the current run.
+    pub fn with_run<T>(&mut self, body: impl FnOnce(&mut Self, &mut Run) -> T) -> T {
+        self.with_context::<Run<'static>, T>(body)
+    }
+}
+
 impl<'a> Run<'a> {
     pub(super) fn new(host: &'a mut dyn Host, buffers: &'a mut Buffers) -> Self {
         buffers.reply.protocol = Protocol::Resp2;
@@ -99,7 +114,7 @@ impl<'a> Run<'a> {
     }
 
     /// Whether the script must stop.
-    pub fn poll(&mut self, lua: &Lua) -> bool {
+    pub(super) fn poll(&mut self, lua: &Lua) -> bool {
         if self.interruption.is_none()
             && let Err(error) = self.host.poll()
         {
