@@ -1,7 +1,7 @@
 //! Lua scripts and functions.
 //!
 //! ```text
-//! eval, manage        the commands
+//! eval, *_commands    the commands
 //! host, busy          nested commands; scripts that run too long
 //! scripts, libraries  the sources, one set for the process
 //! analysis, reach     which shards a script needs
@@ -13,13 +13,14 @@
 mod analysis;
 mod busy;
 pub mod eval;
+pub mod function_commands;
 mod host;
 mod interpreters;
 pub mod libraries;
 mod libs;
 mod lua;
-pub mod manage;
 mod reach;
+pub mod script_commands;
 mod scripts;
 mod shebang;
 mod vm;

@@ -1,88 +1,19 @@
-//! SCRIPT and FUNCTION.
+//! FUNCTION.
 
 use super::busy::{self, Kind};
 use super::libraries::{self, Library, Policy};
-use super::{interpreters, scripts};
-use crate::commands::help;
+use super::script_commands::{HELP, KILL, free_on_every_core, has_flush_mode};
 use crate::commands::prelude::*;
-use crate::commands::runtime::Task;
 use crate::rdb::payload::{self, PayloadError};
 use crate::resp::{Reply, glob};
-use crate::store::ShardSet;
 
-const SCRIPT: Command =
-    Command { name: "script", group: Group::Scripting, summary: "Manages the script cache.", ..Command::ROW };
-const FUNCTION: Command = Command { name: "function", summary: "Manages function libraries.", ..SCRIPT };
-
-const HELP: Command = Command {
-    name: "script|help",
-    arity: 2,
-    flags: flags!(LOADING | STALE),
-    route: Route::Connection,
-    summary: "Lists the subcommands.",
-    run: help,
-    ..SCRIPT
-};
-
-const KILL: Command = Command {
-    name: "script|kill",
-    flags: flags!(NOSCRIPT | ALLOW_BUSY),
-    summary: "Ends a script that has made the server busy, unless it has written.",
-    run: |ctx, _| busy::kill(ctx.shared, Kind::Script).map(|()| ctx.reply.ok()),
-    ..HELP
-};
-
-const CACHE: Command = Command { arity: 3, flags: flags!(NOSCRIPT | STALE), route: Route::Admin, ..SCRIPT };
+const FUNCTION: Command =
+    Command { name: "function", group: Group::Scripting, summary: "Manages function libraries.", ..Command::ROW };
 const CHANGE: Command = Command { flags: flags!(WRITE | NOSCRIPT), route: Route::Admin, ..FUNCTION };
 const INSTALL: Command = Command { arity: -3, flags: flags!(WRITE | DENYOOM | NOSCRIPT), ..CHANGE };
 const INSPECT: Command = Command { flags: flags!(NOSCRIPT), route: Route::All, ..FUNCTION };
 
 pub const COMMANDS: &[Command] = &[
-    SCRIPT,
-    Command {
-        name: "script|debug",
-        arity: -3,
-        flags: flags!(NOSCRIPT),
-        syntax: "<YES | SYNC | NO>",
-        summary: "Accepts only NO: there is no Lua debugger.",
-        run: script_debug,
-        ..HELP
-    },
-    Command {
-        name: "script|exists",
-        arity: -3,
-        // A script that is not cached yet may be by an EVAL that is still on its way to some shard.
-        route: Route::AllIf(|_, args| args.from(2).any(|sha| scripts::by_sha(sha).is_none())),
-        syntax: "sha1 [sha1 ...]",
-        summary: "Says for each SHA-1 whether that script is cached.",
-        run: script_exists,
-        ..CACHE
-    },
-    Command {
-        name: "script|flush",
-        arity: -2,
-        syntax: "[ASYNC | SYNC]",
-        summary: "Empties the script cache.",
-        run: script_flush,
-        ..CACHE
-    },
-    KILL,
-    Command {
-        name: "script|load",
-        syntax: "script",
-        summary: "Caches a script until the next flush, and gives its SHA-1.",
-        run: |ctx, args| scripts::add(ctx, &args[2], true).map(|script| ctx.reply.bulk(script.sha)),
-        ..CACHE
-    },
-    Command {
-        name: "script|show",
-        route: Route::All,
-        syntax: "sha1",
-        summary: "Gives the source of a cached script.",
-        run: script_show,
-        ..CACHE
-    },
-    HELP,
     FUNCTION,
     Command {
         name: "function|delete",
@@ -141,59 +72,6 @@ pub const COMMANDS: &[Command] = &[
     },
     Command { name: "function|help", ..HELP },
 ];
-
-fn script_debug(ctx: &mut Ctx, args: Args) -> Result {
-    if args.len() > 4 {
-        return Err(Error::subcommand_syntax("SCRIPT", &args[1]));
-    }
-    if let Some(engine) = args.get(3).filter(|_| !args.is(3, "lua")) {
-        return Err(Error::quoting("ERR No scripting engine found with name '", engine, "' to enable debug"));
-    }
-    if args.is(2, "yes") || args.is(2, "sync") {
-        return Err(Error::fixed("ERR The scripting engine 'lua' does not support interactive script debugging"));
-    }
-    if !args.is(2, "no") {
-        return Err(Error::fixed("ERR Use SCRIPT DEBUG YES/SYNC/NO"));
-    }
-    ctx.reply.ok();
-    Ok(())
-}
-
-fn script_exists(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.array(args.len() - 2);
-    args.from(2).for_each(|sha| ctx.reply.flag(scripts::by_sha(sha).is_some()));
-    Ok(())
-}
-
-/// Both modes are the same here: each core frees its own interpreter.
-fn has_flush_mode(args: Args) -> bool {
-    args.len() == 2 || args.len() == 3 && (args.is(2, "sync") || args.is(2, "async"))
-}
-
-/// Has each core, busy or idle, give back what it kept of flushed code.
-fn free_on_every_core(ctx: &mut Ctx) {
-    let free = |_: &mut Ctx| {
-        interpreters::drop_local();
-        scripts::forget_removed();
-        libraries::current();
-    };
-    ctx.follow_ups.extend((0..ctx.shared.placement.shards).map(|shard| Task::new(ShardSet::of(shard), free)));
-}
-
-fn script_flush(ctx: &mut Ctx, args: Args) -> Result {
-    if !has_flush_mode(args) {
-        return Err(Error::fixed("ERR SCRIPT FLUSH only support SYNC|ASYNC option"));
-    }
-    scripts::flush();
-    free_on_every_core(ctx);
-    ctx.reply.ok();
-    Ok(())
-}
-
-fn script_show(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.bulk(&scripts::by_sha(&args[2]).ok_or(scripts::NO_SCRIPT)?.program.code.source);
-    Ok(())
-}
 
 /// Counts and logs a change to the libraries, and gives the place for its reply.
 fn changed<'c>(ctx: &'c mut Ctx) -> &'c mut Reply {
