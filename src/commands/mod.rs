@@ -22,12 +22,15 @@ mod set;
 mod sort;
 mod string;
 mod table;
-pub mod transaction;
+mod transaction;
 mod zset;
 
 pub use runtime::{Caller, Ctx, Gates, Place, Service, Session, Shared};
 pub use table::{Categories, Command, Find, Flags, Group, KeyFlags, KeySpec, Merge, Route, Table};
 pub(crate) use table::{flags, keys};
+
+/// The Redis release whose commands Mayfly has. Client libraries choose features by it.
+pub const REDIS_VERSION: &str = "7.2.4";
 
 /// The families that need nothing from the layers above.
 pub const FAMILIES: &[&[Command]] = &[

@@ -1,8 +1,8 @@
 //! The requests that a core takes one ticket for, and the parts that they are run in.
 
 use super::buffers::reset;
+use crate::commands::runtime::Transaction;
 use crate::commands::runtime::{Blocked, Notice, Task};
-use crate::commands::transaction::Transaction;
 use crate::commands::{Caller, Command, Flags, Session};
 use crate::resp::{Args, Error, Protocol, Reply, Span};
 use crate::store::effects::Effects;

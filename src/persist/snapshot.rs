@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::commands::client::own::REDIS_VERSION;
+use crate::commands::REDIS_VERSION;
 use crate::commands::script::libraries;
 use crate::commands::{Ctx, Gates, Shared};
 use crate::rdb::{Encoder, Head, Writer};

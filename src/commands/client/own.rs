@@ -3,12 +3,9 @@
 use super::{SUBCOMMAND, describe};
 use crate::commands::prelude::*;
 use crate::commands::runtime::ReplyMode;
-use crate::commands::{Caller, Gates, acl, help};
+use crate::commands::{Caller, Gates, REDIS_VERSION, acl, help};
 use crate::resp::{Protocol, parse_int};
 use std::sync::Arc;
-
-/// The Redis release whose commands Mayfly has. Client libraries choose features by it.
-pub const REDIS_VERSION: &str = "7.2.4";
 
 const OWN: Command = Command { flags: SUBCOMMAND.flags.union(flags!(ALLOW_BUSY)), ..SUBCOMMAND };
 

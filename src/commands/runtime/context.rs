@@ -1,7 +1,6 @@
 //! What a handler is given, and the frame around every call of one: statistics, errors, the log, events.
 
-use super::{Blocked, Caller, CoreStats, Gates, Notice, Session, Shared, Task};
-use crate::commands::transaction::Transaction;
+use super::{Blocked, Caller, CoreStats, Gates, Notice, Session, Shared, Task, Transaction};
 use crate::commands::{Command, Flags, KeyFlags, Route, acl};
 use crate::config::Config;
 use crate::resp::{Args, Error, Reply, Result};

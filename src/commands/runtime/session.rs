@@ -1,9 +1,8 @@
 //! The state of one connection. It lives on the connection's core, and travels with the few commands
 //! that need both it and shards.
 
-use super::{Client, ClientClass, Shared, Topic};
+use super::{Client, ClientClass, Shared, Topic, Transaction, Watch};
 use crate::commands::acl::User;
-use crate::commands::transaction::{Transaction, Watch};
 use crate::resp::Protocol;
 use hashbrown::HashSet;
 use std::sync::Arc;

@@ -2,7 +2,7 @@
 
 use super::run::{COUNTED_FIELD, Run};
 use super::{from_reply, library};
-use crate::commands::client::own::REDIS_VERSION;
+use crate::commands::REDIS_VERSION;
 use crate::commands::script::lua::{Lua, Outcome, Raise, number};
 use crate::resp::{Protocol, float};
 
