@@ -3,19 +3,14 @@
 
 use super::prelude::*;
 use super::runtime::Topic;
-use super::{Place, acl};
-use super::{Session, help};
+use super::{Find, Place, Session, acl, help};
 use crate::resp::{Reply, glob};
 
-const SUBSCRIBE: Command = Command {
-    name: "subscribe",
+const SUBSCRIPTION: Command = Command {
     arity: -2,
     flags: flags!(PUBSUB | NOSCRIPT | LOADING | STALE | WHILE_SUBSCRIBED),
     group: Group::PubSub,
     route: Route::Admin,
-    syntax: "channel [channel ...]",
-    summary: "Listens on channels.",
-    run: |ctx, args| subscribe(ctx, args, Topic::Channel, "subscribe"),
     ..Command::ROW
 };
 
@@ -24,10 +19,11 @@ const PUBLISH: Command = Command {
     arity: 3,
     flags: flags!(PUBSUB | LOADING | STALE | FAST | MAY_WRITE),
     route: Route::Keys,
+    channels: Some((Topic::Channel, Find::one(1))),
     syntax: "channel message",
     summary: "Sends a message to a channel's listeners.",
     run: |ctx, args| publish(ctx, args, Topic::Channel),
-    ..SUBSCRIBE
+    ..SUBSCRIPTION
 };
 
 const CHANNELS: Command = Command {
@@ -37,25 +33,34 @@ const CHANNELS: Command = Command {
     syntax: "[pattern]",
     summary: "Lists the channels that have listeners.",
     run: |ctx, args| channels(ctx, args, Topic::Channel),
-    ..SUBSCRIBE
+    ..SUBSCRIPTION
 };
 
 pub const COMMANDS: &[Command] = &[
-    SUBSCRIBE,
+    Command {
+        name: "subscribe",
+        channels: Some((Topic::Channel, Find::rest(1))),
+        syntax: "channel [channel ...]",
+        summary: "Listens on channels.",
+        run: |ctx, args| subscribe(ctx, args, Topic::Channel, "subscribe"),
+        ..SUBSCRIPTION
+    },
     Command {
         name: "psubscribe",
+        channels: Some((Topic::Pattern, Find::rest(1))),
         syntax: "pattern [pattern ...]",
         summary: "Listens on the channels that match patterns.",
         run: |ctx, args| subscribe(ctx, args, Topic::Pattern, "psubscribe"),
-        ..SUBSCRIBE
+        ..SUBSCRIPTION
     },
     Command {
         name: "ssubscribe",
         keys: keys![rest(1): NOT_KEY],
+        channels: Some((Topic::ShardChannel, Find::rest(1))),
         syntax: "shardchannel [shardchannel ...]",
         summary: "Listens on shard channels.",
         run: |ctx, args| subscribe(ctx, args, Topic::ShardChannel, "ssubscribe"),
-        ..SUBSCRIBE
+        ..SUBSCRIPTION
     },
     Command {
         name: "unsubscribe",
@@ -63,7 +68,7 @@ pub const COMMANDS: &[Command] = &[
         syntax: "[channel [channel ...]]",
         summary: "Stops listening on these channels, or on all.",
         run: |ctx, args| unsubscribe(ctx, args, Topic::Channel, "unsubscribe"),
-        ..SUBSCRIBE
+        ..SUBSCRIPTION
     },
     Command {
         name: "punsubscribe",
@@ -71,7 +76,7 @@ pub const COMMANDS: &[Command] = &[
         syntax: "[pattern [pattern ...]]",
         summary: "Stops listening on these patterns, or on all.",
         run: |ctx, args| unsubscribe(ctx, args, Topic::Pattern, "punsubscribe"),
-        ..SUBSCRIBE
+        ..SUBSCRIPTION
     },
     Command {
         name: "sunsubscribe",
@@ -80,12 +85,13 @@ pub const COMMANDS: &[Command] = &[
         syntax: "[shardchannel [shardchannel ...]]",
         summary: "Stops listening on these shard channels, or on all.",
         run: |ctx, args| unsubscribe(ctx, args, Topic::ShardChannel, "sunsubscribe"),
-        ..SUBSCRIBE
+        ..SUBSCRIPTION
     },
     PUBLISH,
     Command {
         name: "spublish",
         keys: keys![one(1): NOT_KEY],
+        channels: Some((Topic::ShardChannel, Find::one(1))),
         syntax: "shardchannel message",
         summary: "Sends a message to a shard channel's listeners.",
         run: |ctx, args| publish(ctx, args, Topic::ShardChannel),

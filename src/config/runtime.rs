@@ -30,8 +30,7 @@ impl Config {
     pub fn matching(&self, pattern: &[u8]) -> Vec<(&'static str, Vec<u8>)> {
         let names = SETTINGS.iter().flat_map(|setting| setting.names.iter().map(move |name| (*name, setting)));
         let found: Vec<_> = names
-            // `user` directives may hold passwords, and ACL LIST has the users as they are now.
-            .filter(|(name, _)| *name != "user" && glob::matches(pattern, name.as_bytes(), true))
+            .filter(|(name, setting)| !setting.hidden && glob::matches(pattern, name.as_bytes(), true))
             .map(|(name, setting)| (name, setting.show(self)))
             .collect();
         match Foreign::find(pattern).filter(|_| found.is_empty()) {

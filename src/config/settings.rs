@@ -3,7 +3,7 @@
 //!
 //! ```text
 //! /// One line for --help and the docs.
-//! "name" | "alias" => field: Type = "default", Kind, Live | Fixed | Protected [, secret];
+//! "name" | "alias" => field: Type = "default", Kind, Live | Fixed | Protected [, secret | hidden];
 //! ```
 //!
 //! An empty default is the type's `Default`. The general kinds are in `kinds.rs`.
@@ -183,7 +183,7 @@ settings! {
         /// Password of the default user; empty means that it needs none.
         "requirepass" => requirepass: Vec<u8> = "", Text("PASSWORD"), Live, secret;
         /// Defines a user by the rules of ACL SETUSER. Repeat it for each user.
-        "user" => users: Vec<Vec<Vec<u8>>> = "", UserLines, Fixed, secret;
+        "user" => users: Vec<Vec<Vec<u8>>> = "", UserLines, Fixed, hidden;
         /// File of users, in place of `user` directives, for ACL LOAD and ACL SAVE.
         "aclfile" => aclfile: PathBuf = "", Text("PATH"), Fixed;
         /// Which channels a new user starts with.

@@ -27,6 +27,8 @@ pub struct Setting {
     pub access: Access,
     /// The value must not reach a log, MONITOR or SLOWLOG.
     pub secret: bool,
+    /// A secret that CONFIG GET leaves out too.
+    pub hidden: bool,
     pub shape: fn() -> Shape,
     pub hint: fn() -> String,
     pub clear: fn(&mut Config),
@@ -92,7 +94,9 @@ impl Default for Config {
 /// Declares `Config` and `SETTINGS` from rows; see `settings.rs` for their form.
 macro_rules! settings {
     (@secret) => { false };
-    (@secret secret) => { true };
+    (@secret $secrecy:ident) => { true };
+    (@hidden $(secret)?) => { false };
+    (@hidden hidden) => { true };
     ($($group:literal { $(
         #[doc = $doc:literal]
         $($name:literal)|+ => $field:ident: $type:ty = $default:literal, $kind:expr, $access:ident $(, $secret:ident)?;
@@ -120,6 +124,7 @@ macro_rules! settings {
             default: $default,
             access: Access::$access,
             secret: settings!(@secret $($secret)?),
+            hidden: settings!(@hidden $($secret)?),
             shape: || Kind::<$type>::shape(&$kind),
             hint: || Kind::<$type>::hint(&$kind),
             clear: |config| config.$field = Default::default(),

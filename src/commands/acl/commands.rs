@@ -28,6 +28,7 @@ pub const COMMANDS: &[Command] = &[
         group: Group::Connection,
         syntax: "[username] password",
         summary: "Logs the connection in, as the default user if none is named.",
+        is_secret: |_, word| word >= 1,
         run: auth,
         ..OPEN
     },
@@ -55,6 +56,7 @@ pub const COMMANDS: &[Command] = &[
         arity: -3,
         syntax: "username [rule [rule ...]]",
         summary: "Applies rules to a user, which is created if need be.",
+        is_secret: |_, word| word >= 2,
         run: set_user,
         ..ADMIN
     },
@@ -63,6 +65,7 @@ pub const COMMANDS: &[Command] = &[
         arity: 3,
         syntax: "username",
         summary: "Returns a user's flags, password hashes and permissions.",
+        is_secret: |_, word| word >= 2,
         run: get_user,
         ..ADMIN
     },
@@ -71,6 +74,7 @@ pub const COMMANDS: &[Command] = &[
         arity: -3,
         syntax: "username [username ...]",
         summary: "Removes users and closes their connections.",
+        is_secret: |_, word| word >= 2,
         run: delete_users,
         ..ADMIN
     },
@@ -91,6 +95,7 @@ pub const COMMANDS: &[Command] = &[
         arity: -4,
         syntax: "username command [arg [arg ...]]",
         summary: "Says whether a user may run a command, without running it.",
+        is_secret: |_, word| word >= 4,
         run: dry_run,
         ..ADMIN
     },

@@ -132,14 +132,9 @@ impl Selector {
                 }
             }
         }
-        let (topic, mut words) = match command.name {
-            _ if !command.flags.contains(Flags::PUBSUB) => return Ok(()),
-            "publish" | "spublish" => (Topic::Channel, 1..args.len().min(2)),
-            "subscribe" | "ssubscribe" => (Topic::Channel, 1..args.len()),
-            "psubscribe" => (Topic::Pattern, 1..args.len()),
-            _ => return Ok(()),
-        };
-        words.find(|&word| !self.allows_channel(topic, &args[word])).map_or(Ok(()), |word| Err(Denial::Channel(word)))
+        let Some((topic, find)) = command.channels else { return Ok(()) };
+        let denied = find.words(args).find(|&word| !self.allows_channel(topic, &args[word]));
+        denied.map_or(Ok(()), |word| Err(Denial::Channel(word)))
     }
 
     pub fn describe_keys(&self) -> Vec<Word> {

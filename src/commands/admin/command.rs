@@ -111,7 +111,7 @@ fn get_keys(ctx: &mut Ctx, args: Args, with_flags: bool) -> Result {
         return Err(Error::fixed("ERR Invalid number of arguments specified for command"));
     }
     let keys: Vec<_> = command.key_words(request).collect();
-    let miscounted = |spec: &KeySpec| matches!(spec.find, Find::Counted { .. }) && spec.words(request).len() == 0;
+    let miscounted = |spec: &KeySpec| matches!(spec.find, Find::Counted { .. }) && spec.find.words(request).len() == 0;
     if command.keys.iter().any(miscounted) && !command.flags.contains(flags!(NO_MANDATORY_KEYS)) {
         return Err(Error::fixed("ERR Invalid arguments specified for command"));
     }

@@ -21,6 +21,7 @@ pub const COMMANDS: &[Command] = &[
         arity: -4,
         syntax: "parameter value [parameter value ...]",
         summary: "Changes all of the given settings, or none.",
+        is_secret: may_be_password,
         run: set,
         ..ADMIN
     },
@@ -43,6 +44,15 @@ fn get(ctx: &mut Ctx, args: Args) -> Result {
         ctx.reply.bulk(value);
     }
     Ok(())
+}
+
+fn may_be_password(args: Args, word: usize) -> bool {
+    if word.is_multiple_of(2) {
+        // Where a word was left out, a password stands in the place of a name.
+        word >= 4 && !config::is_known(&args[word])
+    } else {
+        word >= 3 && config::is_secret(&args[word - 1])
+    }
 }
 
 fn set(ctx: &mut Ctx, args: Args) -> Result {

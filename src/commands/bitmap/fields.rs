@@ -1,6 +1,7 @@
 //! BITFIELD: integers of any width at any bit offset.
 
 use super::{BITMAP, parse_offset};
+use crate::commands::KeyFlags;
 use crate::commands::prelude::*;
 use crate::resp::parse_int;
 
@@ -13,6 +14,10 @@ pub const COMMANDS: &[Command] = &[
         syntax: "key [<GET encoding offset | SET encoding offset value | INCRBY encoding offset increment \
                  | OVERFLOW <WRAP | SAT | FAIL>> ...]",
         summary: "Reads, writes and adds to integers packed in a string.",
+        narrow_key_flags: |args| {
+            let writes = (2..args.len()).any(|word| args.is(word, "set") || args.is(word, "incrby"));
+            (!writes).then_some(KeyFlags::RO | KeyFlags::ACCESS)
+        },
         run: |ctx, args| bitfield(ctx, args, true),
         ..BITMAP
     },

@@ -1,7 +1,6 @@
 //! MONITOR. While a client monitors, commands run whole and each connection's in turn, so lines come in order.
 
 use crate::commands::prelude::*;
-use crate::commands::runtime::redacted;
 use crate::commands::{Flags, Gates, Place};
 use std::io::Write;
 
@@ -57,7 +56,7 @@ impl Ctx<'_> {
             _ if peer.is_unix => write!(line, "unix:{}]", self.config().unixsocket),
             _ => write!(line, "{}]", peer.address),
         };
-        for word in redacted(command, args) {
+        for word in command.redacted(args) {
             line.push(b' ');
             quote(&mut line, word);
         }

@@ -16,6 +16,7 @@ pub const COMMANDS: &[Command] = &[
         flags: OWN.flags.union(flags!(FAST | NO_AUTH)),
         syntax: "[protover [AUTH username password] [SETNAME clientname]]",
         summary: "Chooses the protocol version, logs in, and describes the server.",
+        is_secret: |args, word| (word.saturating_sub(2)..word).any(|earlier| args.is(earlier, "AUTH")),
         run: hello,
         ..OWN
     },

@@ -1,6 +1,6 @@
 //! The slowest recent commands.
 
-use super::{Ctx, Gates, redacted};
+use super::{Ctx, Gates};
 use crate::commands::{Command, Flags, Route};
 use crate::config::Config;
 use crate::resp::Args;
@@ -70,7 +70,7 @@ fn abridge(command: &Command, args: Args<'_>) -> Vec<Vec<u8>> {
         Some((start, rest @ [_, ..])) => [start, format!("... ({} more bytes)", rest.len()).as_bytes()].concat(),
         _ => word.to_vec(),
     };
-    let mut words: Vec<_> = redacted(command, args).take(MAX_WORDS).map(shorten).collect();
+    let mut words: Vec<_> = command.redacted(args).take(MAX_WORDS).map(shorten).collect();
     if args.len() > MAX_WORDS {
         words[MAX_WORDS - 1] = format!("... ({} more arguments)", args.len() - MAX_WORDS + 1).into();
     }

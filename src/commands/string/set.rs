@@ -1,6 +1,7 @@
 //! Commands that give keys whole strings.
 
 use super::STRING;
+use crate::commands::KeyFlags;
 use crate::commands::expiry::{TtlOption, Unit};
 use crate::commands::prelude::*;
 use crate::store::Ttl;
@@ -35,6 +36,10 @@ pub const COMMANDS: &[Command] = &[
         syntax: "key value [NX | XX | IFEQ comparison-value] [GET] \
                  [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | KEEPTTL]",
         summary: "Sets a string, whatever the key held.",
+        narrow_key_flags: |args| {
+            let reads = (3..args.len()).any(|word| args.is(word, "get"));
+            (!reads).then_some(KeyFlags::OW | KeyFlags::UPDATE)
+        },
         run: set,
         ..SETEX
     },

@@ -66,13 +66,11 @@ impl Find {
     pub const fn counted(count_at: usize, step: usize) -> Self {
         Self::Counted { count_at, step }
     }
-}
 
-impl KeySpec {
     /// A count that is not one, or that exceeds the words, gives no keys: the handler will refuse it.
     #[inline]
     pub fn words(&self, args: Args<'_>) -> std::iter::StepBy<std::ops::Range<usize>> {
-        let (first, end, step) = match self.find {
+        let (first, end, step) = match *self {
             Find::Range { first, last, step } if last < 0 => (first, args.len().saturating_add_signed(last + 1), step),
             Find::Range { first, last, step } => (first, args.len().min(last as usize + 1), step),
             Find::Counted { count_at, step } => {

@@ -1,6 +1,7 @@
 //! What the table knows of a command. Routing, ACL, COMMAND and the reference all come from here.
 
-use super::{KeyFlags, KeySpec};
+use super::{Find, KeyFlags, KeySpec};
+use crate::commands::runtime::Topic;
 use crate::commands::{Ctx, Gates, Session, Shared};
 use crate::resp::{Args, Error, Result};
 use bitflags::bitflags;
@@ -19,6 +20,12 @@ pub struct Command {
     /// ACL categories beyond those that flags and group imply.
     pub categories: Categories,
     pub keys: &'static [KeySpec],
+    /// What a request does with its `VARIABLE_FLAGS` keys, where its options make that less than `keys` says.
+    pub narrow_key_flags: fn(Args<'_>) -> Option<KeyFlags>,
+    /// The words that ACL's channel rules apply to.
+    pub channels: Option<(Topic, Find)>,
+    /// Whether the word at this index may hold a password, and so must not reach SLOWLOG or MONITOR.
+    pub is_secret: fn(Args<'_>, usize) -> bool,
     pub route: Route,
     /// When it takes `Route::Connection` instead.
     pub needs_no_shard: Option<fn(&Session, Gates) -> bool>,
@@ -188,6 +195,9 @@ impl Command {
         group: Group::Server,
         categories: Categories::empty(),
         keys: &[],
+        narrow_key_flags: |_| None,
+        channels: None,
+        is_secret: |_, _| false,
         route: Route::Keys,
         needs_no_shard: None,
         syntax: "",
@@ -222,17 +232,19 @@ impl Command {
 
     /// What this request does with the keys of `spec`, where that depends on its options.
     pub fn key_flags(&self, spec: &KeySpec, args: Args<'_>) -> KeyFlags {
-        let has = |word, from| (from..args.len()).any(|at| args.is(at, word));
-        match self.name {
-            _ if !spec.flags.contains(KeyFlags::VARIABLE_FLAGS) => spec.flags,
-            "set" if !has("get", 3) => KeyFlags::OW | KeyFlags::UPDATE,
-            "bitfield" if !has("set", 2) && !has("incrby", 2) => KeyFlags::RO | KeyFlags::ACCESS,
-            _ => spec.flags - KeyFlags::VARIABLE_FLAGS,
+        if !spec.flags.contains(KeyFlags::VARIABLE_FLAGS) {
+            return spec.flags;
         }
+        (self.narrow_key_flags)(args).unwrap_or(spec.flags - KeyFlags::VARIABLE_FLAGS)
+    }
+
+    /// The words of a request as they may be shown.
+    pub fn redacted<'a>(&self, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> {
+        args.enumerate().map(move |(at, word)| if (self.is_secret)(args, at) { b"(redacted)" } else { word })
     }
 
     /// The words of `args` that are keys, by index, each with its specification.
     pub fn key_words<'a>(&self, args: Args<'a>) -> impl Iterator<Item = (usize, &'static KeySpec)> + use<'a> {
-        self.keys.iter().flat_map(move |spec| spec.words(args).map(move |word| (word, spec)))
+        self.keys.iter().flat_map(move |spec| spec.find.words(args).map(move |word| (word, spec)))
     }
 }
