@@ -191,7 +191,7 @@ impl<'a> Ctx<'a> {
         let mark = self.reply.mark();
         let result = (command.run)(self, args.afresh());
         if self.keys.scope.unsettled {
-            self.settle(args.afresh());
+            self.settle_command(command, args.afresh());
         }
         let Err(error) = result else { return true };
         self.reply.bytes.truncate(mark);
@@ -207,8 +207,16 @@ impl<'a> Ctx<'a> {
         self.reply.error(error);
     }
 
-    /// Logs and announces what has been changed since the last command ended.
     #[inline(never)]
+    fn settle_command(&mut self, command: &Command, args: Args<'_>) {
+        if matches!(command.route, Route::Split(_)) && self.keys.scope.is_verbatim() {
+            self.keys.log_as(command.words(args));
+        }
+        self.settle(args);
+    }
+
+    /// Logs and announces what has been changed since the last command ended.
+    #[inline]
     pub fn settle(&mut self, request: Args<'_>) {
         self.keys.settle(request);
         if !self.keys.scope.events.is_empty() {
@@ -216,11 +224,17 @@ impl<'a> Ctx<'a> {
         }
     }
 
+    /// Settles what was changed outside any command.
+    #[inline(never)]
+    fn settle_rest(&mut self) {
+        self.settle(Args::new(&[], &[]));
+    }
+
     /// Ends a request or a task.
     #[inline(always)]
     pub fn finish_request(&mut self) {
         if self.keys.scope.unsettled {
-            self.settle(Args::new(&[], &[]));
+            self.settle_rest();
         }
         if !self.keys.scope.ready.is_empty() {
             self.serve_waiters();

@@ -1,7 +1,7 @@
 //! The slowest recent commands.
 
 use super::{Ctx, Gates};
-use crate::commands::{Command, Flags, Route};
+use crate::commands::{Command, Flags};
 use crate::config::Config;
 use crate::resp::Args;
 use parking_lot::{Mutex, MutexGuard};
@@ -73,10 +73,6 @@ fn abridge(command: &Command, args: Args<'_>) -> Vec<Vec<u8>> {
     let mut words: Vec<_> = command.redacted(args).take(MAX_WORDS).map(shorten).collect();
     if args.len() > MAX_WORDS {
         words[MAX_WORDS - 1] = format!("... ({} more arguments)", args.len() - MAX_WORDS + 1).into();
-    }
-    // A piece of a split command does not start with its name.
-    if matches!(command.route, Route::Split(_)) && !args.is(0, command.name) {
-        words[0] = command.name.into();
     }
     words
 }

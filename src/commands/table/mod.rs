@@ -70,6 +70,10 @@ impl Table {
         for row in rows {
             let name = row.name.as_bytes();
             assert!(table.by_name.insert(name, row).is_none(), "two rows are named {}", row.name);
+            if let Route::Split(_) = row.route {
+                let to_the_end = matches!(row.keys, [KeySpec { find: Find::Range { first: 1, last: -1, .. }, .. }]);
+                assert!(to_the_end, "{} is split, so its keys must run from word 1 to the end", row.name);
+            }
             if name.len() <= 8 && name.iter().all(u8::is_ascii_lowercase) && !row.derived.has_subcommands {
                 let packed = pack(std::array::from_fn(|at| name.get(at).copied().unwrap_or(0)), name.len());
                 if let free @ (_, None) = &mut table.short[slot(packed)] {

@@ -55,8 +55,9 @@ pub struct Derived {
 pub enum Route {
     /// It holds the shards of its keys: it runs on their one owner, or borrows them all.
     Keys,
-    /// It runs once for each key, on that key's owner, and the replies are merged. Word 0 of such a
-    /// piece is not the name.
+    /// It runs once for each key, on that key's owner, and the replies are merged. Its keys must run
+    /// from word 1 to the end. A piece borrows its words from the request, so its word 0 is whatever came
+    /// before its key: [`Command::words`] puts the name back.
     Split(Merge),
     /// It borrows every shard.
     All,
@@ -75,8 +76,11 @@ pub enum Route {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Merge {
+    /// Each piece replies with an integer.
     Sum,
+    /// Each piece replies with OK.
     Ok,
+    /// Each piece replies with an array of exactly one element.
     Array,
 }
 
@@ -238,9 +242,17 @@ impl Command {
         (self.narrow_key_flags)(args).unwrap_or(spec.flags - KeyFlags::VARIABLE_FLAGS)
     }
 
-    /// The words of a request as they may be shown.
+    /// The words of a request, or of a piece of one, as a command that could be sent.
+    pub fn words<'a>(&self, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> + Clone + use<'a> {
+        let is_piece = matches!(self.route, Route::Split(_)) && !args.is(0, self.name);
+        std::iter::once(if is_piece { self.name.as_bytes() } else { args.at(0) }).chain(args.from(1))
+    }
+
+    /// [`Command::words`] as they may be shown.
     pub fn redacted<'a>(&self, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> {
-        args.enumerate().map(move |(at, word)| if (self.is_secret)(args, at) { b"(redacted)" } else { word })
+        self.words(args)
+            .enumerate()
+            .map(move |(at, word)| if (self.is_secret)(args, at) { b"(redacted)" } else { word })
     }
 
     /// The words of `args` that are keys, by index, each with its specification.

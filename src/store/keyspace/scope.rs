@@ -184,6 +184,11 @@ impl Scope {
         }
     }
 
+    /// Whether the running command is to be logged as it was sent.
+    pub fn is_verbatim(&self) -> bool {
+        self.form == Form::Verbatim
+    }
+
     pub(super) fn log_as<W: AsRef<[u8]>>(&mut self, words: impl IntoIterator<Item = W, IntoIter: Clone>) {
         if !self.logging {
             return;
