@@ -81,6 +81,16 @@ def test_a_waiter_comes_before_a_pop_that_follows_the_push(any_server, keys):
     assert waiter.read() == ["shared", "a"]
 
 
+def test_a_waiter_on_two_shards_comes_before_a_pop_that_follows_a_move_between_databases(server):
+    client = server.client()
+    for key in KEYS:
+        waiter = blocked(server, "BLMOVE", key, "done", "LEFT", "LEFT", 0)
+        steps = [("MOVE", key, 0), ("SELECT", 0), ("LPOP", key)]
+        assert client.pipeline([("SELECT", 1), ("RPUSH", key, "a")]) == ["OK", 1]
+        assert client.pipeline(steps) == [1, "OK", None]
+        assert waiter.read() == "a"
+
+
 def test_a_waiter_on_many_keys_takes_one_element(any_server):
     waiter = blocked(any_server, "BLPOP", *KEYS, 0)
     any_server.call.pipeline(("RPUSH", key, "a") for key in KEYS)

@@ -36,7 +36,7 @@ pub const COMMANDS: &[Command] = &[
     SORT_RO,
     Command {
         name: "sort",
-        flags: flags!(WRITE | DENYOOM),
+        flags: flags!(WRITE | DENYOOM | FEEDS_WAITERS),
         keys: &[SOURCE, INDIRECT, DESTINATION],
         syntax: "key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA] \
                  [STORE destination]",

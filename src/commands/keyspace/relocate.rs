@@ -12,7 +12,7 @@ const SAME_PLACE: Error = Error::fixed("ERR source and destination objects are t
 const RENAME: Command = Command {
     name: "rename",
     arity: 3,
-    flags: flags!(WRITE),
+    flags: flags!(WRITE | FEEDS_WAITERS),
     keys: keys![one(1): RW | ACCESS | DELETE, one(2): OW | UPDATE],
     syntax: "key newkey",
     summary: "Gives a key a new name, replacing any key of that name.",
@@ -24,7 +24,7 @@ pub const COMMANDS: &[Command] = &[
     RENAME,
     Command {
         name: "renamenx",
-        flags: flags!(WRITE | FAST),
+        flags: flags!(WRITE | FAST | FEEDS_WAITERS),
         keys: keys![one(1): RW | ACCESS | DELETE, one(2): OW | INSERT],
         summary: "Gives a key a new name, unless that name is taken.",
         run: renamenx,
@@ -33,7 +33,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "copy",
         arity: -3,
-        flags: flags!(WRITE | DENYOOM),
+        flags: flags!(WRITE | DENYOOM | FEEDS_WAITERS),
         keys: keys![one(1): RO | ACCESS, one(2): OW | UPDATE],
         syntax: "source destination [DB destination-db] [REPLACE]",
         summary: "Copies a value and its TTL to another key.",
@@ -43,7 +43,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "move",
         arity: 3,
-        flags: flags!(WRITE | FAST),
+        flags: flags!(WRITE | FAST | FEEDS_WAITERS),
         keys: keys![one(1): RW | ACCESS | UPDATE],
         syntax: "key db",
         summary: "Moves a key to another database, unless it exists there.",

@@ -10,7 +10,7 @@ use crate::store::types::{End, Limits, List};
 const LPUSH: Command = Command {
     name: "lpush",
     arity: -3,
-    flags: flags!(WRITE | DENYOOM | FAST),
+    flags: flags!(WRITE | DENYOOM | FAST | FEEDS_WAITERS),
     keys: keys![one(1): RW | INSERT],
     syntax: "key element [element ...]",
     summary: "Adds elements at the head of a list, one after another.",

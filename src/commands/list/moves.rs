@@ -11,7 +11,7 @@ use crate::store::types::{End, List};
 const LMOVE: Command = Command {
     name: "lmove",
     arity: 5,
-    flags: flags!(WRITE | DENYOOM),
+    flags: flags!(WRITE | DENYOOM | FEEDS_WAITERS),
     keys: keys![one(1): RW | ACCESS | DELETE, one(2): RW | INSERT],
     syntax: "source destination <LEFT | RIGHT> <LEFT | RIGHT>",
     summary: "Moves an element from an end of one list to an end of another.",
@@ -22,7 +22,7 @@ const LMOVE: Command = Command {
 const BLMOVE: Command = Command {
     name: "blmove",
     arity: 6,
-    flags: flags!(WRITE | DENYOOM | BLOCKING),
+    flags: flags!(WRITE | DENYOOM | BLOCKING | FEEDS_WAITERS),
     syntax: "source destination <LEFT | RIGHT> <LEFT | RIGHT> timeout",
     summary: "Like LMOVE, but waits for the source.",
     run: blmove,

@@ -12,7 +12,7 @@ use crate::commands::{Flags, Place, Shared};
 const EVAL: Command = Command {
     name: "eval",
     arity: -3,
-    flags: flags!(NOSCRIPT | STALE | SKIP_MONITOR | NO_MANDATORY_KEYS | MAY_WRITE),
+    flags: flags!(NOSCRIPT | STALE | SKIP_MONITOR | NO_MANDATORY_KEYS | MAY_WRITE | FEEDS_WAITERS),
     group: Group::Scripting,
     keys: keys![counted(2, 1): RW | ACCESS | UPDATE],
     route: Route::AllIf(source_needs_all),
@@ -41,7 +41,7 @@ const FCALL: Command = Command {
 };
 
 const fn read_only(row: Command) -> Command {
-    let flags = row.flags.difference(Flags::MAY_WRITE).union(Flags::READONLY);
+    let flags = row.flags.difference(flags!(MAY_WRITE | FEEDS_WAITERS)).union(Flags::READONLY);
     Command { flags, keys: const { keys![counted(2, 1): RO | ACCESS] }, ..row }
 }
 

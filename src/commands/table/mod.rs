@@ -45,15 +45,9 @@ fn derive(id: usize, row: &Command, all: &[Command]) -> Derived {
     let plain = !row.flags.intersects(Flags::BLOCKING | Flags::PARKS | Flags::MAY_WRITE);
     let single_key = first_only && plain && matches!(row.route, Route::Keys);
     let constant_time = row.flags.contains(Flags::FAST) || single_key && row.group == Group::String;
-    let feeds_waiters = match row.group {
-        Group::List | Group::SortedSet => row.flags.contains(Flags::DENYOOM),
-        Group::Generic => row.keys.iter().any(|spec| spec.flags.contains(KeyFlags::OW)),
-        Group::Scripting => row.flags.contains(Flags::MAY_WRITE),
-        _ => false,
-    };
     Derived {
         id,
-        feeds_waiters,
+        feeds_waiters: row.flags.contains(Flags::FEEDS_WAITERS),
         single_key,
         quick: constant_time && plain || matches!(row.route, Route::Split(_)),
         has_subcommands: all.iter().any(|other| other.name.split_once('|').is_some_and(|(name, _)| name == row.name)),

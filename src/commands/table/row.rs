@@ -45,7 +45,7 @@ pub struct Derived {
     pub single_key: bool,
     /// It takes about as long as reading the clock twice, so only a sample of calls is timed.
     pub quick: bool,
-    /// It can create a list or a sorted set, and so serve blocked clients.
+    /// It has `Flags::FEEDS_WAITERS`.
     pub feeds_waiters: bool,
     pub has_subcommands: bool,
 }
@@ -118,6 +118,8 @@ bitflags! {
         const PARKS = 1 << 27;
         /// Whether its own reply is sent depends on the reply mode that it leaves, not the one that it finds.
         const SETS_REPLY_MODE = 1 << 28;
+        /// It can create a list or a sorted set, so it also holds the shards of the blocked clients that it may serve.
+        const FEEDS_WAITERS = 1 << 29;
     }
 }
 

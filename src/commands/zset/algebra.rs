@@ -23,7 +23,7 @@ const ZUNION: Command = Command {
 const ZUNIONSTORE: Command = Command {
     name: "zunionstore",
     arity: -4,
-    flags: flags!(WRITE | DENYOOM),
+    flags: flags!(WRITE | DENYOOM | FEEDS_WAITERS),
     keys: keys![one(1): OW | UPDATE, counted(2, 1): RO | ACCESS],
     syntax: "destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX>]",
     summary: "Stores what ZUNION would return.",

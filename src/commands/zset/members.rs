@@ -11,7 +11,7 @@ use bitflags::bitflags;
 const ZADD: Command = Command {
     name: "zadd",
     arity: -4,
-    flags: flags!(WRITE | DENYOOM | FAST),
+    flags: flags!(WRITE | DENYOOM | FAST | FEEDS_WAITERS),
     keys: keys![one(1): RW | UPDATE],
     syntax: "key [NX | XX] [GT | LT] [CH] [INCR] score member [score member ...]",
     summary: "Adds members or changes their scores.",

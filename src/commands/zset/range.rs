@@ -77,7 +77,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "zrangestore",
         arity: -5,
-        flags: flags!(WRITE | DENYOOM),
+        flags: flags!(WRITE | DENYOOM | FEEDS_WAITERS),
         keys: keys![one(1): OW | UPDATE, one(2): RO | ACCESS],
         syntax: "dst src min max [BYSCORE | BYLEX] [REV] [LIMIT offset count]",
         summary: "Stores what ZRANGE would return.",
