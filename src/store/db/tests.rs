@@ -1,11 +1,15 @@
 //! The database, and through it the slab, entry layout and table, against a plain map.
 
 use super::*;
+use crate::store::types::{End, Hash, Limits, List, Set, ZSet};
+use crate::store::value::{Kind, ValueMut};
 use parking_lot::Mutex;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-type Model = BTreeMap<Vec<u8>, (Vec<u8>, Option<i64>)>;
+/// A value's type and its elements, in order. A string is one element.
+type Contents = (Kind, Vec<Vec<u8>>);
+type Model = BTreeMap<Vec<u8>, (Contents, Option<i64>)>;
 
 struct Trial {
     db: Db,
@@ -15,9 +19,28 @@ struct Trial {
     seed: u64,
 }
 
-fn text(value: ValueRef<'_>) -> Vec<u8> {
-    let ValueRef::String(bytes) = value else { panic!("only strings are stored") };
-    bytes.to_vec()
+fn contents(value: ValueRef<'_>) -> Contents {
+    let mut elements: Vec<_> = match value {
+        ValueRef::String(bytes) => vec![bytes.to_vec()],
+        ValueRef::List(list) => list.iter().map(<[u8]>::to_vec).collect(),
+        ValueRef::Hash(hash) => hash.iter().map(|(_, value)| value.to_vec()).collect(),
+        ValueRef::Set(set) => set.iter().map(|member| member.to_vec()).collect(),
+        ValueRef::ZSet(zset) => zset.iter().map(|(member, _)| member.to_vec()).collect(),
+    };
+    elements.sort();
+    (value.kind(), elements)
+}
+
+/// Adds a new element to a collection, in the place where it is stored.
+fn add(collection: ValueMut<'_>, element: &[u8]) {
+    let limits = Limits::default();
+    match collection {
+        ValueMut::List(list) => list.push(End::Right, element, limits),
+        ValueMut::Hash(hash) => assert!(hash.insert(element, element, limits)),
+        ValueMut::Set(set) => assert!(set.insert(element, limits)),
+        ValueMut::ZSet(zset) => assert!(zset.insert(element, 0.0, limits).is_none()),
+        ValueMut::String(_) | ValueMut::LongString(_) => panic!("a collection came back as a string"),
+    }
 }
 
 impl Trial {
@@ -31,18 +54,39 @@ impl Trial {
         let (value, hash) = (vec![self.rng.u8(..); len], hash_key(&key, self.seed));
         let mut opened = Opened::new(&mut self.db, &key, hash, Handle(self.rng.u32(..50_000)));
         assert_eq!(opened.exists(), self.model.contains_key(&key), "seed {}", self.seed);
-        if opened.exists() {
-            opened.replace(Input::Bytes(&value), self.now);
+        let old = self.model.get(&key).map(|old| old.0.clone());
+        let growing = old.filter(|(kind, elements)| *kind != Kind::String && !elements.contains(&value));
+        let stored = if let Some((kind, mut elements)) = growing.filter(|_| self.rng.bool()) {
+            add(opened.value_mut().unwrap(), &value);
+            elements.push(value);
+            elements.sort();
+            (kind, elements)
         } else {
-            opened.insert(Input::Value(Value::String(value.clone())), 0);
-        }
+            let (kind, input) = match self.rng.u8(..24) {
+                0 => (Kind::List, Input::Value(Value::List(List::default()))),
+                1 => (Kind::Hash, Input::Value(Value::Hash(Hash::default()))),
+                2 => (Kind::Set, Input::Value(Value::Set(Set::default()))),
+                3 => (Kind::ZSet, Input::Value(Value::ZSet(ZSet::default()))),
+                4..12 => (Kind::String, Input::Value(Value::String(value.clone()))),
+                _ => (Kind::String, Input::Bytes(&value)),
+            };
+            if opened.exists() {
+                opened.replace(input, self.now);
+            } else {
+                opened.insert(input, 0);
+            }
+            if kind != Kind::String {
+                add(opened.value_mut().unwrap(), &value);
+            }
+            (kind, vec![value])
+        };
         let kept = self.model.get(&key).and_then(|old| old.1);
         let soon = Some(self.now + self.rng.i64(0..5000));
         let deadline = self.rng.choice([kept, None, soon, soon, Some(i64::MAX - number as i64)]).unwrap();
         if deadline != kept {
             opened.set_deadline(deadline, self.now);
         }
-        self.model.insert(key, (value, deadline));
+        self.model.insert(key, (stored, deadline));
     }
 
     fn key(number: usize) -> Vec<u8> {
@@ -52,7 +96,7 @@ impl Trial {
     fn delete(&mut self, number: usize) {
         let key = Self::key(number);
         let hash = hash_key(&key, self.seed);
-        let taken = Opened::new(&mut self.db, &key, hash, Handle::NONE).take().map(|value| text(value.as_ref()));
+        let taken = Opened::new(&mut self.db, &key, hash, Handle::NONE).take().map(|value| contents(value.as_ref()));
         assert_eq!(taken, self.model.remove(&key).map(|old| old.0), "seed {}", self.seed);
     }
 
@@ -74,7 +118,8 @@ impl Trial {
 
     fn check(&self) {
         let db = &self.db;
-        let stored = db.handles().map(|h| (db.entry(h).key().to_vec(), (text(db.entry(h).value()), db.deadline(h))));
+        let stored =
+            db.handles().map(|h| (db.entry(h).key().to_vec(), (contents(db.entry(h).value()), db.deadline(h))));
         assert!(stored.collect::<Model>() == self.model, "seed {}", self.seed);
         assert_eq!(db.len(), self.model.len(), "seed {}", self.seed);
         assert_eq!(db.volatile(), self.model.values().filter(|stored| stored.1.is_some()).count());
@@ -131,7 +176,7 @@ struct Recorder(Mutex<Model>);
 
 impl SnapshotSink for Recorder {
     fn encode(&self, _: &mut Vec<u8>, key: &[u8], value: ValueRef<'_>, deadline: Option<i64>) {
-        assert!(self.0.lock().insert(key.to_vec(), (text(value), deadline)).is_none(), "encoded twice");
+        assert!(self.0.lock().insert(key.to_vec(), (contents(value), deadline)).is_none(), "encoded twice");
     }
 
     fn accept(&self, _: usize, _: Vec<u8>) {}
