@@ -34,7 +34,7 @@ pub const COMMANDS: &[Command] = &[
     RESTORE,
     Command {
         name: "restore-asking",
-        flags: flags!(WRITE | DENYOOM | ASKING),
+        flags: flags!(WRITE | DENYOOM | ASKING | FEEDS_WAITERS),
         group: Group::Server,
         summary: "RESTORE, as the log or stream of a cluster node has it for a migrated key.",
         ..RESTORE
