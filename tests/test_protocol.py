@@ -1,6 +1,7 @@
 """Bytes on the wire: framing, pipelines, limits and malformed input."""
 
 import contextlib
+import itertools
 import random
 import socket
 
@@ -183,3 +184,17 @@ def test_damaged_requests_never_harm_the_server(any_server):
             client.write(request)
     assert any_server.call("PING") == "PONG"
     wait_until(lambda: any_server.descriptors() <= descriptors, "the connections to be closed")
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_long_and_short_words_alternate_in_one_stream(any_client, seed):
+    """Long words are read in place and by single receives; a run of short ones ends that."""
+    dice = random.Random(seed)
+    for _ in range(6):
+        values = [dice.randbytes(dice.choice([40_000, 300_000, 3 * MEGABYTE])).hex() for _ in range(2)]
+        stream = encode("MSET", "a", values[0], "b", values[1]) + encode("SET", "c", values[0], "EX", 100)
+        for start, end in itertools.pairwise([0, *sorted(dice.sample(range(len(stream)), 8)), len(stream)]):
+            any_client.write(stream[start:end])
+        assert [any_client.read(), any_client.read()] == ["OK", "OK"]
+        assert any_client("MGET", "a", "b", "c") == [*values, values[0]]
+        assert {any_client("PING") for _ in range(dice.choice([1, 20]))} == {"PONG"}

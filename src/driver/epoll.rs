@@ -80,6 +80,9 @@ impl Epoll {
         let Some(watched) = self.links.get(slot).filter(|watched| watched.readable && !watched.paused) else {
             return false;
         };
+        if watched.link.receive_in_place(core) {
+            return true;
+        }
         watched.readable = match (&watched.link.socket).read(&mut self.buffer) {
             Ok(0) => {
                 core.input_ended(slot);

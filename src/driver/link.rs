@@ -3,6 +3,7 @@
 use crate::commands::runtime::Peer;
 use crate::engine::Core;
 use crate::resp::Error;
+use rustix::buffer::spare_capacity;
 use rustls::ServerConnection;
 use socket2::Socket;
 use std::io::{BufRead, ErrorKind, Write};
@@ -75,6 +76,14 @@ impl Link {
             core.input_ended(self.slot);
         }
         tls.wants_write()
+    }
+
+    /// Reads the rest of a long word straight into the core's buffer. No other read may be under way. Gives
+    /// whether anything came; the end of the input and errors are left for the next ordinary read to find.
+    #[inline]
+    pub fn receive_in_place(&mut self, core: &mut Core) -> bool {
+        self.tls.is_none()
+            && core.receive_in_place(self.slot, |input| _ = rustix::io::read(&self.socket, spare_capacity(input)))
     }
 
     /// The bytes to send next. They stay in place until `sent` has been told of them all.

@@ -11,7 +11,9 @@ use std::time::Duration;
 
 pub const BUFFER_GROUP: u16 = 0;
 pub const BUFFERS: u16 = 128;
-const BUFFER_BYTES: usize = 16 * 1024;
+/// The kernel uses its buffers in turn, so all that it has become resident. It gets more once it has run out.
+const BUFFERS_AT_A_TIME: u16 = 32;
+pub const BUFFER_BYTES: usize = 16 * 1024;
 const SUBMISSIONS: u32 = 512;
 const COMPLETIONS: u32 = 4096;
 
@@ -24,6 +26,7 @@ pub struct Ring {
     list: *mut BufRingEntry,
     memory: *mut u8,
     tail: u16,
+    in_use: u16,
 }
 
 impl Ring {
@@ -41,9 +44,15 @@ impl Ring {
         // SAFETY: the list is page-aligned, has room for `BUFFERS` entries, and is never freed.
         unsafe { ring.submitter().register_buf_ring_with_flags(list as u64, BUFFERS, BUFFER_GROUP, 0)? };
         let memory = vec![0; usize::from(BUFFERS) * BUFFER_BYTES].leak().as_mut_ptr();
-        let mut ring = Self { ring, list, memory, tail: 0 };
-        (0..BUFFERS).for_each(|id| ring.provide(id));
+        let mut ring = Self { ring, list, memory, tail: 0, in_use: 0 };
+        ring.add_buffers();
         Ok(ring)
+    }
+
+    pub fn add_buffers(&mut self) {
+        let more = self.in_use..BUFFERS.min(self.in_use + BUFFERS_AT_A_TIME);
+        self.in_use = more.end;
+        more.for_each(|id| self.provide(id));
     }
 
     fn provide(&mut self, id: u16) {

@@ -4,7 +4,7 @@
 //! A link, and so its socket and send buffer, is kept until the kernel has completed all that refers to it.
 
 use super::link::{Arrival, Link, Links};
-use super::ring::{BUFFER_GROUP, BUFFERS, Ring};
+use super::ring::{BUFFER_BYTES, BUFFER_GROUP, BUFFERS, Ring};
 use super::{Io, serve};
 use crate::engine::{Core, Event};
 use crossbeam_channel::Receiver;
@@ -19,6 +19,11 @@ use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
+/// A link that fills this many buffers in a row gives up multishot receive, so that it can read long words in
+/// place, until this many receives in a row have been short.
+const FULL_STREAK: u8 = 4;
+const SHORT_STREAK: u8 = 16;
+
 // The kind of operation, above the slot in a completion's user data.
 const RECEIVE: u64 = 0;
 const SEND: u64 = 1 << 32;
@@ -27,14 +32,30 @@ const CANCEL: u64 = 3 << 32;
 
 struct Attached {
     link: Link,
-    /// Not for a Unix socket, where some kernels' multishot receive misses the end of the input.
-    multishot: bool,
+    /// On some kernels a multishot receive misses the end of a Unix socket's input.
+    is_unix: bool,
+    is_bulky: bool,
+    /// Receives in a row that speak against `is_bulky`.
+    streak: u8,
     receiving: bool,
     /// Its receive found no buffer, and it is in `Uring::starved`.
     starved: bool,
     sending: bool,
     wants_input: bool,
     closing: bool,
+}
+
+impl Attached {
+    /// Gives whether the link has just become bulky.
+    #[inline]
+    fn note_length(&mut self, len: usize) -> bool {
+        self.streak = if (len == BUFFER_BYTES) == self.is_bulky { 0 } else { self.streak + 1 };
+        let turns = self.streak == if self.is_bulky { SHORT_STREAK } else { FULL_STREAK };
+        if turns {
+            (self.is_bulky, self.streak) = (!self.is_bulky, 0);
+        }
+        turns && self.is_bulky
+    }
 }
 
 struct Uring {
@@ -93,7 +114,7 @@ impl Uring {
         }
         let socket = Fd(attached.link.socket.as_raw_fd());
         if attached.wants_input && !attached.starved && !std::mem::replace(&mut attached.receiving, true) {
-            let receive = if attached.multishot {
+            let receive = if !attached.is_unix && !attached.is_bulky {
                 opcode::RecvMulti::new(socket, BUFFER_GROUP).build()
             } else {
                 let once = opcode::Recv::new(socket, std::ptr::null_mut(), 0).buf_group(BUFFER_GROUP);
@@ -165,13 +186,19 @@ impl Uring {
                 attached.wants_input = false;
                 core.input_ended(slot);
             }
-            if !is_last && !tls_has_output {
+            let became_bulky = result > 0 && attached.note_length(result as usize);
+            if !is_last && !tls_has_output && !became_bulky {
                 return true;
             }
             attached.receiving = !is_last;
+            if is_last && result > 0 && attached.wants_input {
+                attached.link.receive_in_place(core);
+            }
             if result == -libc::ENOBUFS {
                 attached.starved = true;
                 self.starved.push_back(slot);
+            } else if became_bulky && !is_last {
+                self.cancel(RECEIVE | u64::from(slot));
             }
         }
         if failed {
@@ -184,6 +211,9 @@ impl Uring {
 
     /// Lets as many starved links receive again as there are buffers. A slot may have changed hands meanwhile.
     fn feed_starved(&mut self, core: &mut Core) {
+        if !self.starved.is_empty() {
+            self.ring.add_buffers();
+        }
         for _ in 0..BUFFERS {
             let Some(slot) = self.starved.pop_front() else { return };
             if let Some(attached) = self.links.get(slot) {
@@ -210,11 +240,14 @@ impl Io for Uring {
     }
 
     fn adopt(&mut self, core: &mut Core, arrival: Arrival) {
-        let multishot = !arrival.peer.is_unix;
+        let is_unix = arrival.peer.is_unix;
         let link = Link::open(core, arrival);
         let slot = link.slot;
-        let (receiving, starved, sending, closing) = Default::default();
-        self.links.insert(slot, Attached { link, multishot, receiving, starved, sending, wants_input: true, closing });
+        let (is_bulky, streak, receiving, starved, sending, closing) = Default::default();
+        self.links.insert(
+            slot,
+            Attached { link, is_unix, is_bulky, streak, receiving, starved, sending, wants_input: true, closing },
+        );
         self.drive(core, slot);
     }
 

@@ -2,7 +2,6 @@
 //!
 //! A slot is free again once the driver has released it and none of its requests is in flight.
 
-use super::buffers::BULKY_BYTES;
 use super::{Core, Event};
 use crate::commands::runtime::{Blocked, Client, ClientClass, Peer, Stamp};
 use crate::commands::{Session, Shared};
@@ -15,6 +14,12 @@ use std::time::Instant;
 
 /// Reading stops while this much waits that could run but has not had its turn.
 const MAX_BACKLOG_BYTES: usize = 1 << 20;
+/// Growing a buffer copies it, so a long word gets room for all that it announces once this much has arrived,
+/// up to this many times as much. Only what it fills becomes resident.
+const TRUSTED_BYTES: usize = 32 * 1024;
+const MAX_GROWTH: usize = 64;
+/// Room for the words after a long one.
+const TAIL_BYTES: usize = 4096;
 /// A lower limit would close every connection at its first reply, the one that could mend it included.
 const MIN_OUTPUT_LIMIT_BYTES: usize = 1024;
 const UNAUTHENTICATED_INPUT_BYTES: usize = 1 << 20;
@@ -83,6 +88,17 @@ impl Connection {
     #[inline]
     pub fn backlog(&self) -> usize {
         self.input.len() - self.consumed
+    }
+
+    /// Makes room for the rest of a long word. Gives whether the input ends within one, even with `more` bytes.
+    #[inline]
+    fn expect_long_word(&mut self, more: usize) -> bool {
+        let (announced, arrived) = (self.parser.announced_bytes(), self.backlog() + more);
+        let is_within = arrived >= TRUSTED_BYTES && arrived < announced;
+        if is_within && self.input.capacity() - self.input.len() < more + TAIL_BYTES {
+            self.input.reserve_exact((announced + TAIL_BYTES).min(MAX_GROWTH * arrived) - self.backlog());
+        }
+        is_within
     }
 
     pub fn note_session(&mut self, session: &Session) {
@@ -176,24 +192,44 @@ impl Core {
 
     #[inline]
     pub fn received(&mut self, slot: u32, bytes: &[u8]) {
+        let connection = self.connections.get(slot);
+        if connection.state == State::Open {
+            if connection.consumed > connection.backlog() {
+                connection.input.drain(..std::mem::take(&mut connection.consumed));
+            }
+            self.buffers.supply(&mut connection.input);
+            connection.expect_long_word(bytes.len());
+            connection.input.extend_from_slice(bytes);
+        }
+        self.note_input(slot, bytes.len());
+    }
+
+    /// Within a long word, lets `read` fill the input's spare capacity, which saves a copy. Gives whether it did.
+    #[inline]
+    pub fn receive_in_place(&mut self, slot: u32, read: impl FnOnce(&mut Vec<u8>)) -> bool {
+        let connection = self.connections.get(slot);
+        if connection.state != State::Open || !connection.expect_long_word(0) {
+            return false;
+        }
+        let before = connection.input.len();
+        read(&mut connection.input);
+        let len = connection.input.len() - before;
+        if len > 0 {
+            self.note_input(slot, len);
+        }
+        len > 0
+    }
+
+    #[inline]
+    fn note_input(&mut self, slot: u32, len: usize) {
         let stats = &self.shared.stats[self.id];
         stats.reads.add(1);
-        stats.input_bytes.add(bytes.len() as u64);
+        stats.input_bytes.add(len as u64);
         let connection = self.connections.get(slot);
-        connection.client.received_bytes.add(bytes.len() as u64);
+        connection.client.received_bytes.add(len as u64);
         if connection.state != State::Open {
             return;
         }
-        if connection.consumed > connection.backlog() {
-            connection.input.drain(..std::mem::take(&mut connection.consumed));
-        }
-        self.buffers.supply(&mut connection.input);
-        let len = connection.input.len() + bytes.len();
-        if len > connection.input.capacity() && (BULKY_BYTES..2 << 20).contains(&len) {
-            // Growing copies, so a big request grows in big steps. Only what it fills becomes resident.
-            connection.input.reserve_exact(2 * len);
-        }
-        connection.input.extend_from_slice(bytes);
         if connection.backlog() >= MAX_BACKLOG_BYTES {
             self.check_backlog(slot);
         }

@@ -84,8 +84,9 @@ impl Exchange {
         }
     }
 
-    pub fn drop_spares(&mut self) {
-        self.spare.clear();
+    /// Gives whether there were any.
+    pub fn drop_spares(&mut self) -> bool {
+        !std::mem::take(&mut self.spare).is_empty()
     }
 
     fn batch(&mut self, serial: u64) -> &mut Batch {

@@ -111,16 +111,17 @@ impl Core {
         self.shared.stats[self.id].measure_rates(self.shared.started.elapsed());
         let (timers, batches) = (&mut self.timers, self.shared.stats[self.id].batches.get());
         timers.last_sweep_ms = self.now_ms;
-        if std::mem::replace(&mut timers.batches_at_sweep, batches) == batches {
+        let is_idle = std::mem::replace(&mut timers.batches_at_sweep, batches) == batches;
+        let has_freed = is_idle && self.exchange.drop_spares();
+        if is_idle {
             self.buffers = Buffers::default();
-            self.exchange.drop_spares();
         }
         let used = memory::used();
         timers.used_at_most = timers.used_at_most.max(used);
         if janitor::pending() == 0 {
             timers.sweeps_left = timers.sweeps_left.saturating_sub(1);
         }
-        if timers.sweeps_left == 1 || timers.used_at_most - used > COLLECT_BYTES.max(used / 16) {
+        if has_freed || timers.sweeps_left == 1 || timers.used_at_most - used > COLLECT_BYTES.max(used / 16) {
             timers.used_at_most = used;
             memory::collect();
         }

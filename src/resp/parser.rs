@@ -1,6 +1,6 @@
 //! Finds requests in a byte stream that may be split anywhere.
 //!
-//! Nothing is allocated for what a request announces, and a request that arrives in many pieces is read
+//! The parser allocates nothing for what a request announces, and a request that arrives in many pieces is read
 //! twice at most: once to find its end, once to note its words.
 
 use super::{Error, Span, inline, parse_int};
@@ -32,6 +32,8 @@ pub enum Parsed {
 pub struct Parser {
     checked_bytes: usize,
     words_left: usize,
+    /// Where the word that it has stopped in ends, if its length has arrived; otherwise 0.
+    announced_bytes: usize,
 }
 
 #[cold]
@@ -44,6 +46,22 @@ impl Parser {
     #[inline]
     pub fn is_midway(&self) -> bool {
         self.words_left > 0
+    }
+
+    /// How long the next request is at least, where it has said so.
+    #[inline]
+    pub fn announced_bytes(&self) -> usize {
+        if self.is_midway() { self.announced_bytes } else { 0 }
+    }
+
+    #[cold]
+    fn stop_at(&mut self, input: &[u8], at: usize, words_left: usize, limits: Limits) {
+        let announced = long_word_length(input, at, limits).ok().flatten();
+        *self = Self {
+            checked_bytes: at,
+            words_left,
+            announced_bytes: announced.map_or(0, |(len, start)| start + len + 2),
+        };
     }
 
     /// Parses the request at the start of `input` and appends its words to `spans`. After `Incomplete`,
@@ -89,7 +107,7 @@ impl Parser {
         for done in 0..words {
             let Some(span) = word(input, at, limits)? else {
                 spans.truncate(first_span);
-                *self = Self { checked_bytes: at, words_left: words - done };
+                self.stop_at(input, at, words - done, limits);
                 return Ok(Parsed::Incomplete);
             };
             spans.push(span);
@@ -101,7 +119,10 @@ impl Parser {
     #[inline(never)]
     fn resume(&mut self, input: &[u8], limits: Limits) -> Result<bool, Error> {
         while self.words_left > 0 {
-            let Some(span) = word(input, self.checked_bytes, limits)? else { return Ok(false) };
+            let Some(span) = word(input, self.checked_bytes, limits)? else {
+                self.stop_at(input, self.checked_bytes, self.words_left, limits);
+                return Ok(false);
+            };
             self.checked_bytes = span.end() + 2;
             self.words_left -= 1;
         }
