@@ -1,11 +1,12 @@
-//! Finds a key's handle by its hash: a directory of small hashbrown tables that split and merge one at a
-//! time (extendible hashing), so no resize touches more than 4,096 buckets.
+//! Finds a key's handle by its hash: a directory of small hashbrown tables, the segments, so that no resize
+//! touches more than two of them. A full segment and its neighbour become three. That keeps the load near 70%
+//! at every size, where halving would let all segments swing together between 44% and 88%.
 //!
 //! ```text
 //! hash bits:  | tag 7 | - | shard 24 | position 20 | bucket 12 |
 //! ```
 //!
-//! A segment holds one aligned range of positions. Only `replace` moves handles between buckets, never
+//! A segment holds the positions of a range of the directory's cells. Only `replace` moves handles between buckets, never
 //! hashbrown itself, and it changes the segment's generation: that is what SCAN's cursor relies on.
 
 use super::slab::Handle;
@@ -13,10 +14,12 @@ use crate::store::memory::{self, pool, pool::SEGMENT_BYTES};
 use allocator_api2::alloc::{AllocError, Allocator, Global, Layout};
 use hashbrown::HashTable;
 use std::cell::Cell;
+use std::ops::Range;
 use std::ptr::NonNull;
 
 const BUCKET_BITS: u32 = 12;
 const POSITION_BITS: u32 = 20;
+const POSITIONS: u32 = 1 << POSITION_BITS;
 const GENERATION_BITS: u32 = 13;
 pub const CURSOR_BITS: u32 = BUCKET_BITS + POSITION_BITS + GENERATION_BITS;
 /// hashbrown's capacity at 4,096 buckets.
@@ -24,6 +27,8 @@ const SEGMENT_KEYS: usize = 3584;
 /// A segment that is full of tombstones splits above this and is cleaned below it.
 const SPLIT_KEYS: usize = 3072;
 const MERGE_KEYS: usize = 1536;
+/// Segments end at cells, so the directory is doubled before a split until no cell involved has more keys.
+const CELL_KEYS: usize = 700;
 
 /// The keys behind handles, which the table does not store.
 pub trait Hashes {
@@ -70,15 +75,8 @@ unsafe impl Allocator for SegmentAllocator {
 #[derive(Default)]
 struct Segment {
     handles: HashTable<Handle, SegmentAllocator>,
-    first_position: u32,
-    depth: u8,
+    positions: Range<u32>,
     generation: u16,
-}
-
-impl Segment {
-    fn positions(&self) -> u32 {
-        1 << (POSITION_BITS - u32::from(self.depth))
-    }
 }
 
 pub struct Table {
@@ -104,7 +102,7 @@ impl Default for Table {
         Self {
             directory: vec![0],
             shift: POSITION_BITS,
-            segments: vec![Segment::default()],
+            segments: vec![Segment { positions: 0..POSITIONS, ..Segment::default() }],
             vacant: Vec::new(),
             len: 0,
         }
@@ -179,68 +177,96 @@ impl Table {
         }
     }
 
+    fn len_of(&self, index: usize) -> usize {
+        self.segments[index].handles.len()
+    }
+
+    fn neighbours(&self, index: usize) -> impl Iterator<Item = usize> {
+        let Range { start, end } = self.segments[index].positions;
+        [start.wrapping_sub(1), end].into_iter().filter(|&at| at < POSITIONS).map(|at| self.index_at(at))
+    }
+
     #[cold]
     fn make_room(&mut self, index: usize, hashes: &impl Hashes) {
-        let Segment { first_position, depth, .. } = self.segments[index];
-        let len = self.segments[index].handles.len();
+        let len = self.len_of(index);
         if len < SPLIT_KEYS {
-            return self.replace(&[index], first_position, depth, 1, (len * 2).clamp(3, SEGMENT_KEYS), hashes);
+            return self.replace(&[index], 1, (len * 2).clamp(3, SEGMENT_KEYS), hashes);
         }
-        assert!(u32::from(depth) < POSITION_BITS, "the hash no longer spreads keys");
-        if POSITION_BITS - u32::from(depth) == self.shift {
-            self.directory = self.directory.iter().flat_map(|&index| [index; 2]).collect();
-            self.shift -= 1;
+        match self.neighbours(index).max_by_key(|&other| self.len_of(other)) {
+            Some(fuller) if self.len_of(fuller) > MERGE_KEYS => self.replace(&[index, fuller], 3, SEGMENT_KEYS, hashes),
+            _ => self.replace(&[index], 2, SEGMENT_KEYS, hashes),
         }
-        self.replace(&[index], first_position, depth + 1, 2, SEGMENT_KEYS, hashes);
     }
 
     #[cold]
     fn shrink(&mut self, index: usize, hashes: &impl Hashes) {
-        let segment = &self.segments[index];
-        let (depth, len) = (segment.depth, segment.handles.len());
-        if depth == 0 {
-            if segment.handles.num_buckets() > 8 * len.max(8) {
-                self.replace(&[index], 0, 0, 1, 2 * len, hashes);
+        let (len, position) = (self.len_of(index), self.segments[index].positions.start);
+        match self.neighbours(index).min_by_key(|&other| self.len_of(other)) {
+            Some(emptier) if len + self.len_of(emptier) <= MERGE_KEYS => {
+                self.replace(&[index, emptier], 1, SEGMENT_KEYS, hashes);
+                if len == 0 && self.len_of(self.index_at(position)) < MERGE_KEYS / 2 {
+                    self.shrink(self.index_at(position), hashes);
+                }
             }
-            return;
-        }
-        let buddy = self.index_at(segment.first_position ^ segment.positions());
-        if self.segments[buddy].depth == depth && len + self.segments[buddy].handles.len() <= MERGE_KEYS {
-            let first_position = segment.first_position & !segment.positions();
-            self.replace(&[index, buddy], first_position, depth - 1, 1, SEGMENT_KEYS, hashes);
-            if len == 0 {
-                self.shrink(self.index_at(first_position), hashes);
+            None if self.segments[index].handles.num_buckets() > 8 * len.max(8) => {
+                self.replace(&[index], 1, 2 * len, hashes)
             }
+            _ => {}
         }
     }
 
-    /// Replaces the `old` segments by `count` new ones of `depth` that cover the same positions.
-    fn replace(&mut self, old: &[usize], first: u32, depth: u8, count: u32, capacity: usize, hashes: &impl Hashes) {
-        let (mut handles, mut generation) = (Vec::new(), 0);
+    /// Replaces the neighbouring `old` segments by `count` new ones that share their keys about evenly.
+    fn replace(&mut self, old: &[usize], count: usize, capacity: usize, hashes: &impl Hashes) {
+        let (mut keys, mut generation, mut start, mut end) = (Vec::new(), 0, POSITIONS, 0);
         for &index in old {
             let segment = std::mem::take(&mut self.segments[index]);
-            handles.extend(segment.handles.iter().copied());
+            keys.extend(segment.handles.iter().map(|&handle| (handle, 0)));
             generation = segment.generation.wrapping_add(1).max(generation);
+            (start, end) = (start.min(segment.positions.start), end.max(segment.positions.end));
             self.vacant.push(index as u32);
         }
-        let positions = 1 << (POSITION_BITS - u32::from(depth));
-        for first_position in (0..count).map(|nth| first + nth * positions) {
+        for nth in 0..keys.len() {
+            keys.get(nth + 12).inspect(|&&(ahead, _)| hashes.prefetch(ahead));
+            keys[nth].1 = hashes.hash(keys[nth].0);
+        }
+        let cuts = if count > 1 { self.cuts(&keys, start..end, count) } else { Vec::new() };
+        for cut in cuts.into_iter().chain([end]) {
             let index = self.vacant.pop().unwrap_or_else(|| {
                 self.segments.push(Segment::default());
                 self.segments.len() as u32 - 1
             });
             let handles = HashTable::with_capacity_in(capacity, SegmentAllocator::default());
-            self.segments[index as usize] = Segment { handles, first_position, depth, generation };
-            self.directory[(first_position >> self.shift) as usize..][..(positions >> self.shift) as usize].fill(index);
+            self.directory[(start >> self.shift) as usize..(cut >> self.shift) as usize].fill(index);
+            self.segments[index as usize] = Segment { handles, positions: start..cut, generation };
+            start = cut;
         }
-        for (nth, &handle) in handles.iter().enumerate() {
-            if let Some(&ahead) = handles.get(nth + 24) {
-                hashes.prefetch(ahead);
-            }
-            let hash = hashes.hash(handle);
+        for (handle, hash) in keys {
             let index = self.index_at(position(hash));
             self.segments[index].handles.insert_unique(hash, handle, never_rehashed);
         }
+    }
+
+    /// The positions that divide `keys` into `count` parts, each within a cell of an even share. They go by the
+    /// keys and not by the range, which deleting in the order of a scan leaves partly empty.
+    fn cuts(&mut self, keys: &[(Handle, u64)], positions: Range<u32>, count: usize) -> Vec<u32> {
+        let cells = loop {
+            let mut cells = vec![0; positions.len() >> self.shift];
+            keys.iter().for_each(|&(_, hash)| cells[((position(hash) - positions.start) >> self.shift) as usize] += 1);
+            if self.shift == 0 || cells.iter().all(|&len| len <= CELL_KEYS) {
+                break cells;
+            }
+            self.directory = self.directory.iter().flat_map(|&index| [index; 2]).collect();
+            self.shift -= 1;
+        };
+        let (mut cuts, mut before) = (Vec::new(), 0);
+        for (cell, len) in (0..).zip(cells) {
+            assert!(len <= SEGMENT_KEYS / 3, "the hash no longer spreads keys");
+            if before + len / 2 >= keys.len() * (cuts.len() + 1) / count && cuts.len() + 1 < count {
+                cuts.push(positions.start + (cell << self.shift));
+            }
+            before += len;
+        }
+        cuts
     }
 
     /// Visits about `count` handles from `cursor`, and gives the next cursor: 0 at the end. A handle that
@@ -250,7 +276,7 @@ impl Table {
         let mut bucket = field(0, BUCKET_BITS) as usize;
         let mut position = field(BUCKET_BITS, POSITION_BITS);
         let mut left = count.max(1);
-        while position < 1 << POSITION_BITS {
+        while position < POSITIONS {
             let segment = &self.segments[self.index_at(position)];
             let generation = u32::from(segment.generation) & ((1 << GENERATION_BITS) - 1);
             // A segment rebuilt under the cursor is done again, and whole, so that churn cannot starve a scan.
@@ -258,13 +284,13 @@ impl Table {
             for index in if rebuilt { 0 } else { bucket }..segment.handles.num_buckets() {
                 let Some(&handle) = segment.handles.get_bucket(index) else { continue };
                 if left == 0 && !rebuilt {
-                    let place = u64::from(generation) << POSITION_BITS | u64::from(segment.first_position);
+                    let place = u64::from(generation) << POSITION_BITS | u64::from(segment.positions.start);
                     return place << BUCKET_BITS | index as u64;
                 }
                 left = left.saturating_sub(1);
                 visit(handle);
             }
-            (position, bucket) = (segment.first_position + segment.positions(), 0);
+            (position, bucket) = (segment.positions.end, 0);
         }
         0
     }
@@ -281,5 +307,59 @@ impl Table {
         let mut tries = std::iter::repeat_with(|| fastrand::usize(..=mask)).take(64);
         let start = tries.find(|&bucket| handles.get_bucket(bucket).is_some()).unwrap_or(0);
         (0..=mask).filter_map(|step| handles.get_bucket((start + step) & mask)).take(count).for_each(|&h| visit(h));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct Seeded(u64);
+
+    impl Hashes for Seeded {
+        fn prefetch(&self, _: Handle) {}
+
+        fn hash(&self, handle: Handle) -> u64 {
+            crate::store::placement::hash_key(&handle.0.to_le_bytes(), self.0)
+        }
+    }
+
+    fn insert(table: &mut Table, numbers: Range<u32>, hashes: &Seeded) {
+        numbers.map(Handle).for_each(|handle| table.insert(hashes.hash(handle), handle, hashes));
+    }
+
+    fn scan(table: &Table) -> Vec<Handle> {
+        let mut handles = Vec::new();
+        assert_eq!(table.scan(0, usize::MAX, |handle| handles.push(handle)), 0);
+        handles
+    }
+
+    #[test]
+    fn a_growing_table_stays_under_eight_and_a_half_bytes_a_key() {
+        let (mut table, hashes) = (Table::default(), Seeded(1));
+        insert(&mut table, 0..100_000, &hashes);
+        for len in (100_000..400_000).step_by(10_000) {
+            assert!(table.bytes() * 2 < len as usize * 17, "{} bytes for {len} keys", table.bytes());
+            insert(&mut table, len..len + 10_000, &hashes);
+        }
+    }
+
+    #[test]
+    fn a_table_emptied_unevenly_grows_again_and_shrinks_to_nothing() {
+        for seed in 0..6 {
+            let (mut table, hashes, mut rng) = (Table::default(), Seeded(seed), fastrand::Rng::with_seed(seed));
+            let mut model = std::collections::HashSet::new();
+            for first in (0..200_000).step_by(40_000) {
+                insert(&mut table, first..first + 40_000, &hashes);
+                model.extend((first..first + 40_000).map(Handle));
+                for run in scan(&table).chunks(rng.usize(500..20_000)).filter(|_| rng.bool()) {
+                    run.iter().for_each(|&handle| table.remove(hashes.hash(handle), handle, &hashes));
+                    assert!(run.iter().all(|handle| model.remove(handle)), "seed {seed}");
+                }
+                assert_eq!((scan(&table).len(), table.len()), (model.len(), model.len()), "seed {seed}");
+            }
+            model.into_iter().for_each(|handle| table.remove(hashes.hash(handle), handle, &hashes));
+            assert!(table.len() == 0 && table.bytes() < 1024, "seed {seed}: {} bytes", table.bytes());
+        }
     }
 }
