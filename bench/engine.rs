@@ -4,17 +4,20 @@
 
 use mayfly::session_mix;
 
+const ROUNDS: usize = 21;
+
 fn main() {
     let numbers: Vec<usize> = std::env::args().filter_map(|word| word.parse().ok()).collect();
     if let [shards, active, keys, requests] = numbers[..] {
         return println!("{:.0} requests/s", session_mix(shards, active, keys, requests));
     }
-    let round = |_| [1, 2].map(|shards| session_mix(shards, shards, 1_000_000, 20_000_000));
-    let rounds: Vec<[f64; 2]> = (0..5).map(round).collect();
+    // Many short rounds, since a shared machine's speed changes from one second to the next.
+    let round = |_| [1, 2].map(|shards| session_mix(shards, shards, 1_000_000, 5_000_000));
+    let rounds: Vec<[f64; 2]> = (0..ROUNDS).map(round).collect();
     let report = |name: &str, figure: fn(&[f64; 2]) -> f64| {
         let mut figures: Vec<f64> = rounds.iter().map(figure).collect();
         figures.sort_by(f64::total_cmp);
-        println!("{name}: {:.2} ({:.2} to {:.2})", figures[2], figures[0], figures[4]);
+        println!("{name}: {:.2} ({:.2} to {:.2})", figures[ROUNDS / 2], figures[0], figures[ROUNDS - 1]);
     };
     report("one shard, million requests/s", |round| round[0] / 1e6);
     report("two shards, million requests/s", |round| round[1] / 1e6);

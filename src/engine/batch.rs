@@ -6,6 +6,7 @@ use crate::commands::runtime::{Blocked, Notice, Task};
 use crate::commands::{Caller, Command, Flags, Session};
 use crate::resp::{Args, Error, Protocol, Reply, Span};
 use crate::store::effects::Effects;
+use crate::store::memory::prefetch;
 use crate::store::{Shard, ShardSet, Target};
 use bitflags::bitflags;
 use std::ops::Range;
@@ -79,6 +80,23 @@ impl Requests {
     #[inline]
     pub fn args(&self, op: &Op) -> Args<'_> {
         Args::new(&self.bytes[op.offset as usize..], &self.spans[op.first_span as usize..][..op.words as usize])
+    }
+
+    /// Starts loading an op, which may lie on two cache lines.
+    #[inline(always)]
+    pub fn prefetch_op(&self, index: u32) {
+        let op = self.ops.as_ptr().wrapping_add(index as usize).cast::<u8>();
+        [op, op.wrapping_add(size_of::<Op>() - 1)].into_iter().for_each(prefetch);
+    }
+
+    /// Starts loading an op's first few words.
+    #[inline(always)]
+    pub fn prefetch_words(&self, index: u32) {
+        let op = &self.ops[index as usize];
+        let spans = self.spans.as_ptr().wrapping_add(op.first_span as usize);
+        // The command's name is not read again.
+        let bytes = self.bytes.as_ptr().wrapping_add(op.offset as usize + 16);
+        [spans.cast(), spans.wrapping_add(3).cast(), bytes, bytes.wrapping_add(48)].into_iter().for_each(prefetch);
     }
 }
 

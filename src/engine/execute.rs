@@ -8,6 +8,10 @@ use crate::commands::{Ctx, Flags, Gates, Place};
 use crate::resp::Error;
 use crate::store::{Lookahead, Shard};
 
+/// How far ahead a part from another core fetches ops, and their words, out of that core's cache.
+const OPS_AHEAD: usize = 20;
+const WORDS_AHEAD: usize = 6;
+
 pub struct Job {
     pub(super) part: Box<Part>,
     #[expect(clippy::vec_box, reason = "shards move between cores by pointer")]
@@ -26,10 +30,11 @@ impl Executor {
         job.shards.drain(..).for_each(|shard| self.0.keys.hold(shard));
         let part = &mut *job.part;
         let requests = part.requests.as_deref().expect("a part that is out has its requests");
+        let is_remote = part.origin != self.0.core;
         let mut ctx = Ctx::new(&mut self.0, part.ticket, part.now_ms);
         ctx.pump = Some(pump);
         ctx.reply.bytes = std::mem::take(&mut part.replies);
-        run_ops(&mut ctx, requests, &part.ops, &mut part.extras, &mut part.ends);
+        run_ops(&mut ctx, requests, &part.ops, &mut part.extras, &mut part.ends, is_remote);
         ctx.finish();
         std::mem::swap(&mut part.effects, &mut ctx.keys.scope.effects);
         (part.replies, part.wakes, part.follow_ups) = (ctx.reply.bytes, ctx.wakes, ctx.follow_ups);
@@ -38,7 +43,18 @@ impl Executor {
 }
 
 #[inline(never)]
-fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &mut [Extra], ends: &mut Vec<usize>) {
+fn run_ops<'a>(
+    ctx: &mut Ctx<'a>,
+    requests: &'a Requests,
+    ops: &[u32],
+    extras: &mut [Extra],
+    ends: &mut Vec<usize>,
+    is_remote: bool,
+) {
+    if is_remote {
+        ops.iter().take(OPS_AHEAD).for_each(|&op| requests.prefetch_op(op));
+        ops.iter().take(WORDS_AHEAD).for_each(|&op| requests.prefetch_words(op));
+    }
     let mut lookahead = Lookahead::new();
     let late_gates = Gates::READ_ONLY | Gates::LOADING | Gates::STALE;
     let checks = LateChecks {
@@ -49,6 +65,10 @@ fn run_ops<'a>(ctx: &mut Ctx<'a>, requests: &'a Requests, ops: &[u32], extras: &
     let first_end = ends.len();
     ends.resize(first_end + ops.len(), 0);
     for (position, (&index, end)) in ops.iter().zip(&mut ends[first_end..]).enumerate() {
+        if is_remote {
+            ops.get(position + OPS_AHEAD).inspect(|&&op| requests.prefetch_op(op));
+            ops.get(position + WORDS_AHEAD).inspect(|&&op| requests.prefetch_words(op));
+        }
         let guess = lookahead.advance(ctx.keys, ops, position, |&index| requests.ops[index as usize].target());
         let op = &requests.ops[index as usize];
         let args = requests.args(op);

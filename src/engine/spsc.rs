@@ -1,5 +1,6 @@
 //! An unbounded queue from one thread to one other. A push never fails, so a core can always publish its
-//! ticket; what bounds a queue is the number of batches in flight.
+//! ticket; what bounds a queue is the number of batches in flight. A general channel would add locked
+//! instructions for other producers and for sleeping, neither of which there are here.
 
 use std::ptr::null_mut;
 use std::sync::Arc;
