@@ -142,3 +142,15 @@ def test_replies_stop_growing_at_the_output_limit(launch):
     greedy.send("MGET", *["big"] * 300)
     assert greedy.read_until_closed() == b""
     assert int(server.call.info("memory")["used_memory_peak"]) < before + 30 * MB
+
+
+@pytest.mark.parametrize("io", ["uring", "epoll"])
+def test_bytes_that_are_announced_and_never_sent_evict_nothing(launch, io):
+    server = launch("--maxmemory", "100mb", "--maxmemory-policy", "allkeys-lru", io=io)
+    fill(server.call, "k", 1000)
+    uploader = server.client()
+    number = uploader("CLIENT", "ID")
+    uploader.write(b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$%d\r\n" % (500 * MB) + b"v" * 10 * MB)
+    wait_until(lambda: int(server.call("CLIENT", "LIST", "ID", number).split(" qbuf=")[1].split()[0]) >= 10 * MB)
+    assert fill(server.call, "more", 1000) == ["OK"] * 1000
+    assert server.call("DBSIZE") == 2000

@@ -209,7 +209,7 @@ impl Uring {
         operation == RECEIVE
     }
 
-    /// Lets as many starved links receive again as there are buffers. A slot may have changed hands meanwhile.
+    /// Lets as many starved links receive again as there can be buffers. A slot may have changed hands meanwhile.
     fn feed_starved(&mut self, core: &mut Core) {
         if !self.starved.is_empty() {
             self.ring.add_buffers();

@@ -2,9 +2,11 @@
 //!
 //! A slot is free again once the driver has released it and none of its requests is in flight.
 
+use super::buffers::{LONG_WORD_BYTES, TAIL_BYTES, room_for_long_word};
 use super::{Core, Event};
 use crate::commands::runtime::{Blocked, Client, ClientClass, Peer, Stamp};
 use crate::commands::{Session, Shared};
+use crate::config::Config;
 use crate::resp::parser::Parser;
 use crate::resp::{Error, Protocol, Reply};
 use crate::store::interest::ClientAddress;
@@ -14,12 +16,6 @@ use std::time::Instant;
 
 /// Reading stops while this much waits that could run but has not had its turn.
 const MAX_BACKLOG_BYTES: usize = 1 << 20;
-/// Growing a buffer copies it, so a long word gets room for all that it announces once this much has arrived,
-/// up to this many times as much. Only what it fills becomes resident.
-const TRUSTED_BYTES: usize = 32 * 1024;
-const MAX_GROWTH: usize = 64;
-/// Room for the words after a long one.
-const TAIL_BYTES: usize = 4096;
 /// A lower limit would close every connection at its first reply, the one that could mend it included.
 const MIN_OUTPUT_LIMIT_BYTES: usize = 1024;
 const UNAUTHENTICATED_INPUT_BYTES: usize = 1 << 20;
@@ -92,11 +88,11 @@ impl Connection {
 
     /// Makes room for the rest of a long word. Gives whether the input ends within one, even with `more` bytes.
     #[inline]
-    fn expect_long_word(&mut self, more: usize) -> bool {
-        let (announced, arrived) = (self.parser.announced_bytes(), self.backlog() + more);
-        let is_within = arrived >= TRUSTED_BYTES && arrived < announced;
+    fn expect_long_word(&mut self, more: usize, config: &Config) -> bool {
+        let (word, arrived) = (self.parser.awaited_word(), self.backlog() + more);
+        let is_within = (LONG_WORD_BYTES..word.end).contains(&arrived);
         if is_within && self.input.capacity() - self.input.len() < more + TAIL_BYTES {
-            self.input.reserve_exact((announced + TAIL_BYTES).min(MAX_GROWTH * arrived) - self.backlog());
+            self.input.reserve_exact(room_for_long_word(word, arrived, config.maxmemory > 0) - self.backlog());
         }
         is_within
     }
@@ -198,7 +194,7 @@ impl Core {
                 connection.input.drain(..std::mem::take(&mut connection.consumed));
             }
             self.buffers.supply(&mut connection.input);
-            connection.expect_long_word(bytes.len());
+            connection.expect_long_word(bytes.len(), self.workspace.config());
             connection.input.extend_from_slice(bytes);
         }
         self.note_input(slot, bytes.len());
@@ -208,7 +204,7 @@ impl Core {
     #[inline]
     pub fn receive_in_place(&mut self, slot: u32, read: impl FnOnce(&mut Vec<u8>)) -> bool {
         let connection = self.connections.get(slot);
-        if connection.state != State::Open || !connection.expect_long_word(0) {
+        if connection.state != State::Open || !connection.expect_long_word(0, self.workspace.config()) {
             return false;
         }
         let before = connection.input.len();

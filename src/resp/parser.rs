@@ -48,10 +48,10 @@ impl Parser {
         self.words_left > 0
     }
 
-    /// How long the next request is at least, where it has said so.
+    /// Where in the next request the word lies that it has stopped in. Empty unless its length has arrived.
     #[inline]
-    pub fn announced_bytes(&self) -> usize {
-        if self.is_midway() { self.announced_bytes } else { 0 }
+    pub fn awaited_word(&self) -> std::ops::Range<usize> {
+        if self.is_midway() { self.checked_bytes..self.announced_bytes } else { 0..0 }
     }
 
     #[cold]
