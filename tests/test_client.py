@@ -219,3 +219,16 @@ def test_a_monitor_cannot_touch_keys_until_reset(server, client):
     assert client("RESET") == "RESET"
     assert server.call("SET", "k", 1) == "OK"
     assert client("GET", "k") == "1"
+
+
+@pytest.mark.parametrize("mode", ["OFF", "SKIP"])
+@pytest.mark.parametrize("before", [("PING",), ("SUBSCRIBE", "a")])
+def test_reset_is_answered_while_replies_are_off_but_can_be_skipped(server, reference, mode, before):
+    steps = [("HELLO", 3), before, ("CLIENT", "REPLY", mode), ("RESET",), ("ECHO", "end"), ("QUIT",)]
+
+    def after_hello(client):
+        client(*steps[0])
+        client.write(b"".join(encode(*step) for step in steps[1:]))
+        return client.read_until_closed()
+
+    assert after_hello(server.client()) == after_hello(reference.client())

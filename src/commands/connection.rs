@@ -48,7 +48,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "reset",
         arity: 1,
-        flags: QUIT.flags.union(flags!(SETS_REPLY_MODE)),
+        flags: QUIT.flags.union(flags!(ENDS_SILENCE)),
         route: Route::Admin,
         // Only messages have to be kept in order with it, and a client without a password must not borrow shards.
         needs_no_shard: Some(|session, _| !session.is_subscribed() && !session.is_monitor),

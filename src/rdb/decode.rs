@@ -47,10 +47,15 @@ impl Decoder {
             }
             E::List | E::ListZiplist | E::ListOfZiplists | E::ListOfListpacks => list(elements, limits).map(filled),
             E::Set | E::SetIntset | E::SetListpack => set(elements, staged, limits).map(filled),
-            E::Hash | E::HashZipmap | E::HashZiplist | E::HashListpack => hash(elements, staged, limits).map(filled),
-            E::TimedHash | E::TimedHashDraft | E::TimedHashValkey | E::TimedListpack | E::TimedListpackDraft => {
-                hash(elements, staged, limits).map(filled)
-            }
+            E::Hash
+            | E::HashZipmap
+            | E::HashZiplist
+            | E::HashListpack
+            | E::TimedHash
+            | E::TimedHashDraft
+            | E::TimedHashValkey
+            | E::TimedListpack
+            | E::TimedListpackDraft => hash(elements, staged, limits).map(filled),
             E::ZSet | E::ZSetText | E::ZSetZiplist | E::ZSetListpack => zset(elements, staged, limits).map(filled),
         }
     }

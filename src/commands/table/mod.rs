@@ -47,7 +47,6 @@ fn derive(id: usize, row: &Command, all: &[Command]) -> Derived {
     let constant_time = row.flags.contains(Flags::FAST) || single_key && row.group == Group::String;
     Derived {
         id,
-        feeds_waiters: row.flags.contains(Flags::FEEDS_WAITERS),
         single_key,
         quick: constant_time && plain || matches!(row.route, Route::Split(_)),
         has_subcommands: all.iter().any(|other| other.name.split_once('|').is_some_and(|(name, _)| name == row.name)),

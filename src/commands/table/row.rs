@@ -45,8 +45,6 @@ pub struct Derived {
     pub single_key: bool,
     /// It takes about as long as reading the clock twice, so only a sample of calls is timed.
     pub quick: bool,
-    /// It has `Flags::FEEDS_WAITERS`.
-    pub feeds_waiters: bool,
     pub has_subcommands: bool,
 }
 
@@ -116,10 +114,12 @@ bitflags! {
         const WHILE_SUBSCRIBED = 1 << 26;
         /// Like `BLOCKING`, for a command that COMMAND does not call blocking, such as SAVE.
         const PARKS = 1 << 27;
-        /// Whether its own reply is sent depends on the reply mode that it leaves, not the one that it finds.
+        /// Its own reply is sent if it leaves replies on, whatever it found.
         const SETS_REPLY_MODE = 1 << 28;
+        /// It is answered while replies are off, unless it was to be skipped.
+        const ENDS_SILENCE = 1 << 29;
         /// It can create a list or a sorted set, so it also holds the shards of the blocked clients that it may serve.
-        const FEEDS_WAITERS = 1 << 29;
+        const FEEDS_WAITERS = 1 << 30;
     }
 }
 
@@ -209,7 +209,7 @@ impl Command {
         syntax: "",
         summary: "",
         run: |_, _| Err(Error::SYNTAX),
-        derived: Derived { id: 0, single_key: false, quick: false, feeds_waiters: false, has_subcommands: false },
+        derived: Derived { id: 0, single_key: false, quick: false, has_subcommands: false },
     };
 
     #[inline]

@@ -10,6 +10,9 @@ use crate::store::ShardSet;
 impl Router<'_> {
     pub(super) fn dispatch(&mut self, mut op: Op, args: Args<'_>) -> Step {
         let (command, gates) = (op.command, self.gates);
+        if command.flags.contains(Flags::ENDS_SILENCE) && self.session().reply_mode == ReplyMode::Off {
+            op.flags -= OpFlags::MUTE;
+        }
         match command.route {
             Route::Connection => return self.run_now(op, args),
             _ if command.needs_no_shard.is_some_and(|test| test(self.session(), gates)) => {
@@ -18,10 +21,6 @@ impl Router<'_> {
             Route::Transaction => return self.dispatch_transaction(op, args),
             Route::Split(_) if self.split(op, args) => return Step::Next,
             _ => {}
-        }
-        // Away from the connection's core, a command can only turn replies on.
-        if command.flags.contains(Flags::SETS_REPLY_MODE) {
-            op.flags -= OpFlags::MUTE;
         }
         let travels = matches!(command.route, Route::Admin | Route::KeysAndSession);
         let waits = travels || command.flags.intersects(Flags::BLOCKING | Flags::PARKS);
@@ -43,7 +42,7 @@ impl Router<'_> {
             _ => {
                 let keys = command.key_words(args).filter(|(_, spec)| !spec.flags.contains(KeyFlags::NOT_KEY));
                 let mut shards = keys.map(|(word, _)| self.placement.shard_of(&args[word])).collect();
-                if self.entangled && command.derived.feeds_waiters {
+                if self.entangled && command.flags.contains(Flags::FEEDS_WAITERS) {
                     self.shared.entanglement.widen(&mut shards);
                 }
                 shards

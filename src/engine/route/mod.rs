@@ -80,7 +80,7 @@ pub struct Router<'a> {
 
 #[inline(always)]
 fn is_plain(command: &Command, entangled: bool) -> bool {
-    command.derived.single_key && !(entangled && command.derived.feeds_waiters)
+    command.derived.single_key && !(entangled && command.flags.contains(Flags::FEEDS_WAITERS))
 }
 
 impl<'a> Router<'a> {
