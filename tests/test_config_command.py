@@ -104,6 +104,16 @@ def test_rewrite_keeps_comments_and_a_restart_gives_the_same_settings(launch, tm
     assert conf.read_bytes() == text
 
 
+def test_rewrite_drops_the_lines_of_settings_that_are_unset(launch, tmp_path):
+    conf = tmp_path / "mayfly.conf"
+    conf.write_text(f"timeout 1\nreplicaof 127.0.0.1 {launch().port}\nmasterauth secret\n")
+    server = launch(config=conf)
+    steps = [("REPLICAOF", "NO", "ONE"), ("CONFIG", "SET", "masterauth", ""), ("CONFIG", "REWRITE")]
+    assert server.call.pipeline(steps) == ["OK"] * 3
+    assert conf.read_text().startswith("timeout 1\n")
+    assert not [name for name in ("replicaof", "masterauth", "primaryauth") if name in conf.read_text()]
+
+
 def test_rewrite_leaves_a_file_that_it_cannot_understand(launch, tmp_path):
     conf = tmp_path / "mayfly.conf"
     conf.write_text("timeout 1\n")

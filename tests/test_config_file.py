@@ -128,6 +128,12 @@ def test_check_config_neither_listens_nor_writes(server, tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_check_config_finds_a_log_file_without_a_directory(tmp_path):
+    result = run("-", "--check-config", input="logfile missing/log\n", cwd=tmp_path)
+    assert result.returncode == 1
+    assert "missing/log has no directory" in result.stdout + result.stderr
+
+
 def test_debians_stock_file_starts_the_server(launch, tmp_path):
     stock = subprocess.run(["dpkg-query", "-L", "redis-server"], capture_output=True, text=True, check=True).stdout
     (path,) = [Path(line) for line in stock.splitlines() if line.endswith("/redis.conf")]

@@ -36,6 +36,15 @@ fn note_role(config: &Config) {
     IS_REPLICA.store(config.replicaof.is_some(), Relaxed);
 }
 
+/// Finds a log file whose directory is missing, without creating the file.
+pub fn check(config: &Config) -> Result<(), String> {
+    let path = config.dir.join(&config.logfile);
+    match path.parent() {
+        Some(directory) if !directory.is_dir() => Err(format!("the log file {} has no directory", path.display())),
+        _ => Ok(()),
+    }
+}
+
 /// Installs the process's logger. Fails if the log file cannot be written.
 pub fn init(config: &Config) -> Result<(), String> {
     if !config.logfile.is_empty() {

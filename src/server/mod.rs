@@ -50,6 +50,7 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     let users = commands::acl::Definitions::read(&table, &config)?;
     let tls = tls::Tls::new(&config)?;
     if check_only {
+        logging::check(&config)?;
         notes.iter().for_each(|note| println!("{note}"));
         println!("Configuration OK");
         return Ok(());
