@@ -79,7 +79,7 @@ fn pipelines(keys: &[&String], mixed: bool) -> Vec<Vec<u8>> {
 }
 
 /// Requests a second for about `requests` of the mix on uniformly random keys. Only the first `active` of
-/// `shards` have keys and clients, and a thread each.
+/// `shards` have keys and clients, and a pinned thread each.
 pub fn session_mix(shards: usize, active: usize, keys: usize, requests: usize) -> f64 {
     let placement = Placement { seed: 1, shards };
     let shared = Shared::new(Config::default(), Table::new(FAMILIES.iter().copied()), placement, Box::new(SystemClock));
@@ -90,11 +90,17 @@ pub fn session_mix(shards: usize, active: usize, keys: usize, requests: usize) -
     let mut benches: Vec<Bench> = Core::all(&shared).into_iter().take(active).map(bench).collect();
     let names = (0..).map(|number| format!("key:{number:012}"));
     let names: Vec<String> = names.filter(|name| placement.shard_of(name.as_bytes()) < active).take(keys).collect();
+    let cpus = core_affinity::get_core_ids().expect("the process has CPUs");
     let mut phase = |pipelines: &[Vec<u8>], count: usize| {
         let (running, start) = (AtomicUsize::new(active), Instant::now());
         std::thread::scope(|scope| {
-            for (bench, share) in benches.iter_mut().zip(pipelines.chunks(pipelines.len().div_ceil(active))) {
-                scope.spawn(|| bench.drive_together(share, count.div_ceil(active), &running));
+            let shares = pipelines.chunks(pipelines.len().div_ceil(active));
+            for ((bench, share), &cpu) in benches.iter_mut().zip(shares).zip(cpus.iter().cycle()) {
+                let running = &running;
+                scope.spawn(move || {
+                    core_affinity::set_for_current(cpu);
+                    bench.drive_together(share, count.div_ceil(active), running);
+                });
             }
         });
         (count * PIPELINE) as f64 / start.elapsed().as_secs_f64()
