@@ -6,11 +6,15 @@ use crate::commands::runtime::{Blocked, Notice, Task};
 use crate::commands::{Caller, Command, Flags, Session};
 use crate::resp::{Args, Error, Protocol, Reply, Span};
 use crate::store::effects::Effects;
-use crate::store::memory::prefetch;
 use crate::store::{Shard, ShardSet, Target};
 use bitflags::bitflags;
 use std::ops::Range;
 use std::sync::Arc;
+
+/// Requests that average more than this are read where they lie, rather than copied for another core.
+const MAX_COPIED_BYTES: usize = 256;
+/// Nor is a batch copied that one huge request has swollen.
+const MAX_COPIED_OPS: usize = 4096;
 
 bitflags! {
     #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,6 +27,8 @@ bitflags! {
         const EXTRA = 1 << 2;
         /// The client does not want the reply.
         const MUTE = 1 << 3;
+        /// A piece after the first, which does not count as another call.
+        const SEQUEL = 1 << 4;
     }
 }
 
@@ -82,21 +88,22 @@ impl Requests {
         Args::new(&self.bytes[op.offset as usize..], &self.spans[op.first_span as usize..][..op.words as usize])
     }
 
-    /// Starts loading an op, which may lie on two cache lines.
-    #[inline(always)]
-    pub fn prefetch_op(&self, index: u32) {
-        let op = self.ops.as_ptr().wrapping_add(index as usize).cast::<u8>();
-        [op, op.wrapping_add(size_of::<Op>() - 1)].into_iter().for_each(prefetch);
+    /// Appends an op of `other`, with its words.
+    #[inline]
+    fn copy_op(&mut self, other: &Self, op: &Op) {
+        self.ops.push(Op { offset: self.bytes.len() as u32, first_span: self.spans.len() as u32, ..*op });
+        let (bytes, words) = other.args(op).raw();
+        if let (Some(first), Some(last)) = (words.first(), words.last()) {
+            self.bytes.extend_from_slice(&bytes[first.start as usize..last.end()]);
+            self.spans.extend(words.iter().map(|word| Span { start: word.start - first.start, ..*word }));
+        }
     }
 
-    /// Starts loading an op's first few words.
-    #[inline(always)]
-    pub fn prefetch_words(&self, index: u32) {
-        let op = &self.ops[index as usize];
-        let spans = self.spans.as_ptr().wrapping_add(op.first_span as usize);
-        // The command's name is not read again.
-        let bytes = self.bytes.as_ptr().wrapping_add(op.offset as usize + 16);
-        [spans.cast(), spans.wrapping_add(3).cast(), bytes, bytes.wrapping_add(48)].into_iter().for_each(prefetch);
+    fn clear(&mut self) {
+        reset(&mut self.bytes);
+        reset(&mut self.spans);
+        reset(&mut self.ops);
+        self.callers.clear();
     }
 }
 
@@ -121,6 +128,8 @@ pub struct Part {
     pub index: usize,
     pub requests: Option<Arc<Requests>>,
     pub ops: Vec<u32>,
+    /// Those ops alone and in order, without their callers; or nothing. See `Batch::copy_for_other_cores`.
+    pub copy: Requests,
     pub extras: Vec<Extra>,
     pub replies: Vec<u8>,
     /// Where each op's reply ends.
@@ -158,6 +167,7 @@ impl Part {
     }
 
     fn clear(&mut self) {
+        self.copy.clear();
         reset(&mut self.ops);
         reset(&mut self.replies);
         reset(&mut self.ends);
@@ -272,18 +282,28 @@ impl Batch {
         }
     }
 
+    /// Gives the parts that leave the core `origin` their own copy of their requests. Reading them among the
+    /// rest would take nearly every cache line of the batch to the other core, and back for the next batch.
+    pub fn copy_for_other_cores(&mut self, origin: usize) {
+        let requests = &*self.requests;
+        if requests.bytes.len() > MAX_COPIED_BYTES * requests.ops.len() || requests.ops.len() > MAX_COPIED_OPS {
+            return;
+        }
+        for shard in self.shards.iter().filter(|&shard| shard != origin && !self.borrowed.contains(shard)) {
+            if let Some(Part { ops, copy, .. }) = self.parts[shard].as_deref_mut() {
+                ops.iter().for_each(|&op| copy.copy_op(requests, &requests.ops[op as usize]));
+            }
+        }
+    }
+
     pub fn clear(&mut self) {
         for index in self.part_indexes().chain([self.parts.len() - 1]) {
             if let Some(part) = &mut self.parts[index] {
                 part.clear();
             }
         }
-        let requests = Self::requests_mut(&mut self.requests);
-        reset(&mut requests.bytes);
-        reset(&mut requests.spans);
-        reset(&mut requests.ops);
+        Self::requests_mut(&mut self.requests).clear();
         reset(&mut self.positions);
-        requests.callers.clear();
         self.runs.clear();
         (self.shards, self.borrowed, self.done) = Default::default();
         (self.ticket, self.journaled, self.was_refused, self.is_upkeep) = Default::default();

@@ -14,6 +14,7 @@ const PIPELINE: usize = 32;
 const VALUE: &str = "0123456789abcdef0123456789abcdef";
 
 /// A core with closed-loop clients, which take their pipelines from a list in turn.
+#[repr(align(128))]
 struct Bench {
     core: Core,
     executor: Executor,

@@ -119,6 +119,7 @@ impl Core {
         batch.serial = exchange.next_serial;
         exchange.next_serial += 1;
         batch.divide();
+        batch.copy_for_other_cores(self.id);
         if !batch.shards.is_empty() {
             let (ticket, now_ms) = exchange.ports.take_ticket(&*self.shared.clock);
             let (origin, serial) = (self.id, batch.serial);

@@ -4,13 +4,10 @@ use super::Core;
 use super::batch::{Extra, Op, OpFlags, Part, Requests};
 use super::buffers::BULKY_BYTES;
 use crate::commands::runtime::{ClientClass, Workspace};
-use crate::commands::{Ctx, Flags, Gates, Place};
+use crate::commands::{Caller, Ctx, Flags, Gates, Place};
 use crate::resp::Error;
 use crate::store::{Lookahead, Shard};
-
-/// How far ahead a part from another core fetches ops, and their words, out of that core's cache.
-const OPS_AHEAD: usize = 20;
-const WORDS_AHEAD: usize = 6;
+use std::sync::Arc;
 
 pub struct Job {
     pub(super) part: Box<Part>,
@@ -18,43 +15,52 @@ pub struct Job {
     pub(super) shards: Vec<Box<Shard>>,
 }
 
-pub struct Executor(Workspace);
+pub struct Executor {
+    workspace: Workspace,
+    /// 0, 1, 2 and so on: the indexes of a part's ops in its own copy.
+    in_order: Vec<u32>,
+}
+
+/// The ops to run, by their indexes in `requests`.
+struct Work<'a> {
+    requests: &'a Requests,
+    ops: &'a [u32],
+    callers: &'a [Arc<Caller>],
+}
 
 impl Executor {
     pub fn new(core: &Core) -> Self {
-        Self(Workspace::new(core.shared.clone(), core.id))
+        Self { workspace: Workspace::new(core.shared.clone(), core.id), in_order: Vec::new() }
     }
 
     /// `pump` serves the core's sockets, for a script that runs long.
     pub fn run(&mut self, job: &mut Job, pump: &mut dyn FnMut()) {
-        job.shards.drain(..).for_each(|shard| self.0.keys.hold(shard));
+        job.shards.drain(..).for_each(|shard| self.workspace.keys.hold(shard));
         let part = &mut *job.part;
         let requests = part.requests.as_deref().expect("a part that is out has its requests");
-        let is_remote = part.origin != self.0.core;
-        let mut ctx = Ctx::new(&mut self.0, part.ticket, part.now_ms);
+        let mut work = Work { requests, ops: &part.ops, callers: &requests.callers };
+        if let count @ 1.. = part.copy.ops.len() {
+            self.in_order.extend(self.in_order.len() as u32..count as u32);
+            (work.requests, work.ops) = (&part.copy, &self.in_order[..count]);
+        }
+        let mut ctx = Ctx::new(&mut self.workspace, part.ticket, part.now_ms);
         ctx.pump = Some(pump);
         ctx.reply.bytes = std::mem::take(&mut part.replies);
-        run_ops(&mut ctx, requests, &part.ops, &mut part.extras, &mut part.ends, is_remote);
+        run_ops(&mut ctx, work, &mut part.extras, &mut part.ends);
         ctx.finish();
         std::mem::swap(&mut part.effects, &mut ctx.keys.scope.effects);
         (part.replies, part.wakes, part.follow_ups) = (ctx.reply.bytes, ctx.wakes, ctx.follow_ups);
-        job.shards.extend(self.0.keys.release());
+        job.shards.extend(self.workspace.keys.release());
     }
 }
 
 #[inline(never)]
 fn run_ops<'a>(
     ctx: &mut Ctx<'a>,
-    requests: &'a Requests,
-    ops: &[u32],
+    Work { requests, ops, callers }: Work<'a>,
     extras: &mut [Extra],
     ends: &mut Vec<usize>,
-    is_remote: bool,
 ) {
-    if is_remote {
-        ops.iter().take(OPS_AHEAD).for_each(|&op| requests.prefetch_op(op));
-        ops.iter().take(WORDS_AHEAD).for_each(|&op| requests.prefetch_words(op));
-    }
     let mut lookahead = Lookahead::new();
     let late_gates = Gates::READ_ONLY | Gates::LOADING | Gates::STALE;
     let checks = LateChecks {
@@ -65,16 +71,12 @@ fn run_ops<'a>(
     let first_end = ends.len();
     ends.resize(first_end + ops.len(), 0);
     for (position, (&index, end)) in ops.iter().zip(&mut ends[first_end..]).enumerate() {
-        if is_remote {
-            ops.get(position + OPS_AHEAD).inspect(|&&op| requests.prefetch_op(op));
-            ops.get(position + WORDS_AHEAD).inspect(|&&op| requests.prefetch_words(op));
-        }
         let guess = lookahead.advance(ctx.keys, ops, position, |&index| requests.ops[index as usize].target());
         let op = &requests.ops[index as usize];
         let args = requests.args(op);
         if op.caller != caller {
             (caller, caller_mark) = (op.caller, ctx.reply.mark());
-            ctx.caller = &requests.callers[usize::from(caller)];
+            ctx.caller = &callers[usize::from(caller)];
             ctx.keys.scope.touches = ctx.caller.touches;
         }
         ctx.reply.protocol = op.protocol;
@@ -88,11 +90,10 @@ fn run_ops<'a>(
         if op.flags.contains(OpFlags::EXTRA) {
             run_with_extra(ctx, op, requests, extras.next().expect("extras are in op order"), checks);
         } else if checks.pass(ctx, op, requests, caller_mark) {
-            // Of a split request, only the first piece counts as a call.
-            if op.request == index {
-                ctx.call(op.command, args)
-            } else {
+            if op.flags.contains(OpFlags::SEQUEL) {
                 ctx.invoke(op.command, args)
+            } else {
+                ctx.call(op.command, args)
             };
         }
         ctx.finish_request();

@@ -6,6 +6,8 @@ use super::interest::{Interested, Waiter, WatchFlag};
 use super::memory::janitor;
 use std::sync::Arc;
 
+/// Aligned so that neighbours, which other cores write, share no cache line with it.
+#[repr(align(128))]
 pub struct Shard {
     pub id: usize,
     pub dbs: Vec<Db>,

@@ -81,9 +81,10 @@ impl Router<'_> {
             return false;
         }
         self.outcome.replies_as_given = false;
-        let piece = Op { words: 1 + step as u32, flags: op.flags | OpFlags::PIECE, ..op };
+        let mut piece = Op { words: 1 + step as u32, flags: op.flags | OpFlags::PIECE, ..op };
         for word in (1..args.len()).step_by(step) {
             self.push_keyed(Op { first_span: op.first_span + word as u32 - 1, ..piece }, &args[word]);
+            piece.flags |= OpFlags::SEQUEL;
         }
         true
     }

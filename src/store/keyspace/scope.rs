@@ -26,6 +26,7 @@ pub struct Event {
 
 /// One core's keyspace statistics.
 #[derive(Default)]
+#[repr(align(128))]
 pub struct Tally {
     pub hits: Counter,
     pub misses: Counter,
