@@ -20,21 +20,25 @@ struct Round {
 
 /// How long a cache line takes from one of the first two CPUs to the other.
 fn line_ns() -> f64 {
-    const PASSES: u32 = 50_000;
+    const PASSES: u32 = 10_000;
     let cpus = core_affinity::get_core_ids().filter(|cpus| cpus.len() >= 2).expect("this needs two CPUs");
-    let (turn, start) = (&AtomicU32::new(0), Instant::now());
+    let turn = &AtomicU32::new(0);
+    let take_turns = |first: u32, cpu| {
+        core_affinity::set_for_current(cpu);
+        let pass = |pass: u32| {
+            while turn.load(Relaxed) != pass {}
+            turn.store(pass + 1, Relaxed);
+        };
+        // The clock starts once both threads run.
+        (first..PASSES).step_by(2).for_each(pass);
+        let start = Instant::now();
+        (PASSES + first..2 * PASSES).step_by(2).for_each(pass);
+        start.elapsed().as_nanos() as f64 / f64::from(PASSES)
+    };
     std::thread::scope(|scope| {
-        for (first, &cpu) in (0..2).zip(&cpus) {
-            scope.spawn(move || {
-                core_affinity::set_for_current(cpu);
-                for pass in (first..PASSES).step_by(2) {
-                    while turn.load(Relaxed) != pass {}
-                    turn.store(pass + 1, Relaxed);
-                }
-            });
-        }
-    });
-    start.elapsed().as_nanos() as f64 / f64::from(PASSES)
+        scope.spawn(|| take_turns(0, cpus[0]));
+        scope.spawn(|| take_turns(1, cpus[1])).join().expect("it cannot fail")
+    })
 }
 
 fn report(name: &str, figures: impl Iterator<Item = f64>) {
