@@ -53,7 +53,7 @@ fn edit_in_place(old: &[u8], config: &Config, changed: &[&Setting]) -> Vec<u8> {
         let setting = words::directives(line).next().and_then(|(_, words)| Setting::find(words.ok()?.first()?));
         match setting.filter(|setting| changed.iter().any(|other| other.name() == setting.name())) {
             Some(setting) if written.contains(&setting.name()) => {}
-            // No line says the same as an empty one, and Redis refuses `replicaof ""`.
+            // Leaving the line out gives the same empty value, and Redis refuses `replicaof ""`.
             Some(setting) if setting.default.is_empty() && setting.show(config).is_empty() => {}
             Some(setting) => {
                 written.push(setting.name());

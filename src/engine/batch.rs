@@ -1,8 +1,7 @@
 //! The requests that a core takes one ticket for, and the parts that they are run in.
 
 use super::buffers::reset;
-use crate::commands::runtime::Transaction;
-use crate::commands::runtime::{Blocked, Notice, Task};
+use crate::commands::runtime::{Blocked, Notice, Task, Transaction};
 use crate::commands::{Caller, Command, Flags, Session};
 use crate::resp::{Args, Error, Protocol, Reply, Span};
 use crate::store::effects::Effects;
