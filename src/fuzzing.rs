@@ -33,8 +33,8 @@ pub fn resp(input: &[u8]) {
 
 /// Every collection that a file yields can be dumped and restored. The input is tried as a payload's body too.
 pub fn rdb(input: &[u8]) {
-    let (sealed, limits) = (payload::seal(input.to_vec()), Limits::default());
-    let _ = (payload::restore_value(&sealed, limits), payload::restore_functions(&sealed));
+    let (dumped, limits) = (payload::add_footer(input.to_vec()), Limits::default());
+    let _ = (payload::restore_value(&dumped, limits), payload::restore_functions(&dumped));
 
     let mut source = Source::new(input);
     let Ok(mut reader) = Reader::open(&mut source) else { return };

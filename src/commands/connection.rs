@@ -1,7 +1,7 @@
 //! The simplest commands about a connection.
 
 use super::prelude::*;
-use super::{Place, Session};
+use crate::runtime::{Place, ReplyMode, Session};
 
 const ECHO: Command = Command {
     name: "echo",
@@ -48,7 +48,6 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "reset",
         arity: 1,
-        flags: QUIT.flags.union(flags!(ENDS_SILENCE)),
         route: Route::Admin,
         // Only messages have to be kept in order with it, and a client without a password must not borrow shards.
         needs_no_shard: Some(|session, _| !session.is_subscribed() && !session.is_monitor),
@@ -64,7 +63,8 @@ fn echo(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 fn ping(ctx: &mut Ctx, args: Args) -> Result {
-    let as_message = !ctx.reply.is_resp3() && ctx.session.as_ref().is_some_and(|session| session.is_subscribed());
+    let as_message =
+        !ctx.reply.is_resp3() && ctx.carried.session.as_ref().is_some_and(|session| session.is_subscribed());
     match args.get(1) {
         _ if args.len() > 2 => return Err(Error::arity("ping")),
         message if as_message => ctx.reply.bulks([b"pong", message.unwrap_or_default()]),
@@ -83,8 +83,8 @@ pub fn parse_db(ctx: &Ctx, args: Args, word: usize) -> Result<usize> {
 
 fn select(ctx: &mut Ctx, args: Args) -> Result {
     let db = parse_db(ctx, args, 1)?;
-    ctx.keys.scope.db = db;
-    if let Some(session) = ctx.session.as_mut().filter(|_| ctx.place != Place::Script) {
+    ctx.keys.select(db);
+    if let Some(session) = ctx.carried.session.as_mut().filter(|_| ctx.place != Place::Script) {
         session.db = db;
     }
     ctx.reply.ok();
@@ -101,7 +101,9 @@ fn reset(ctx: &mut Ctx, _: Args) -> Result {
     let (shared, client) = (ctx.shared, &ctx.caller.client);
     let session = ctx.session()?;
     session.withdraw(shared);
-    *session = Session::new(shared, client.clone());
+    // It is answered while replies are off, but not where it was to be skipped.
+    let own_reply_is_sent = (session.reply_mode == ReplyMode::Off).then_some(true);
+    *session = Session { own_reply_is_sent, ..Session::new(shared, client.clone()) };
     let mut details = client.details.lock();
     (details.name, details.no_evict) = (Vec::new(), false);
     ctx.reply.status("RESET");

@@ -67,14 +67,14 @@ fn exists(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 fn touch(ctx: &mut Ctx, args: Args) -> Result {
-    let touches = std::mem::replace(&mut ctx.keys.scope.touches, true);
+    let touches = ctx.keys.set_touches(true);
     let found = args.from(1).filter(|name| {
         let mut key = ctx.keys.inspect(name);
         key.mark_used();
         key.exists()
     });
     ctx.reply.count(found.count());
-    ctx.keys.scope.touches = touches;
+    ctx.keys.set_touches(touches);
     Ok(())
 }
 
@@ -85,7 +85,9 @@ fn dbsize(ctx: &mut Ctx, _: Args) -> Result {
 
 fn flushall(ctx: &mut Ctx, args: Args) -> Result {
     flush(ctx, args, 0..ctx.keys.databases())?;
-    ctx.shared.services().iter().for_each(|service| service.all_flushed(ctx));
+    if let Some(persistence) = ctx.shared.services.persistence.get() {
+        persistence.all_flushed(ctx);
+    }
     Ok(())
 }
 

@@ -89,21 +89,21 @@ fn restore(ctx: &mut Ctx, args: Args) -> Result {
         ttl => Some(ttl.checked_add(ctx.now_ms()).ok_or_else(|| Error::expire_time("restore"))?),
     };
     let value = payload::restore_value(&args[3], Limits::from(ctx.config())).map_err(|error| match error {
-        PayloadError::Seal => Error::fixed("ERR DUMP payload version or checksum are wrong"),
+        PayloadError::Footer => Error::fixed("ERR DUMP payload version or checksum are wrong"),
         PayloadError::Content => Error::fixed("ERR Bad data format"),
     })?;
     ctx.reply.ok();
-    if deadline.is_some_and(|deadline| ctx.keys.scope.has_passed(deadline)) {
+    if deadline.is_some_and(|deadline| ctx.keys.has_passed(deadline)) {
         ctx.keys.open(name).delete();
         return Ok(());
     }
-    if ctx.keys.scope.is_logging() {
+    if ctx.keys.is_logging() {
         // The payload that was sent may be of a version too new for whoever reads the log.
         let (ours, deadline) = (payload::dump_value(value.as_ref(), true), deadline.unwrap_or(0).to_string());
         ctx.keys.log_as([&b"RESTORE"[..], name, deadline.as_bytes(), &ours, b"REPLACE", b"ABSTTL"]);
     }
-    let access = ctx.keys.scope.access.restored(options.idle_seconds, options.frequency);
-    let access = access.unwrap_or(ctx.keys.scope.access.for_new_key());
+    let access = ctx.keys.access_clock().restored(options.idle_seconds, options.frequency);
+    let access = access.unwrap_or(ctx.keys.access_clock().for_new_key());
     let mut key = ctx.keys.open(name);
     key.put(value, deadline, EventClasses::GENERIC, "restore");
     key.set_access(access);

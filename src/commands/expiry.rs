@@ -1,8 +1,8 @@
 //! Commands that set and read deadlines, and the TTL options that string commands share.
 
 use super::prelude::*;
-use crate::resp::parse_int;
 use crate::store::Ttl;
+use crate::text::parse_int;
 
 const EXPIRE: Command = Command {
     name: "expire",

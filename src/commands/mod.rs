@@ -3,10 +3,10 @@
 //! A handler parses, validates, changes data through `ctx.keys`, and writes to `ctx.reply`. It fails with
 //! `?`, which discards what it has written. It knows nothing of sockets, threads or shards.
 
-pub mod acl;
+mod acl;
 pub mod admin;
 mod bitmap;
-pub mod client;
+mod client;
 mod collection;
 mod connection;
 mod delete;
@@ -16,23 +16,15 @@ mod hash;
 mod keyspace;
 mod list;
 mod pubsub;
-pub mod runtime;
-pub mod script;
+mod scripting;
 mod set;
 mod sort;
 mod string;
-mod table;
 mod transaction;
 mod zset;
 
-pub use runtime::{Caller, Ctx, Gates, Place, Service, Session, Shared};
-pub use table::{Categories, Command, Find, Flags, Group, KeyFlags, KeySpec, Merge, Route, Table};
-pub(crate) use table::{flags, keys};
+use crate::runtime::{Command, Ctx};
 
-/// The Redis release whose commands Mayfly has. Client libraries choose features by it.
-pub const REDIS_VERSION: &str = "7.2.4";
-
-/// The families that need nothing from the layers above.
 pub const FAMILIES: &[&[Command]] = &[
     string::set::COMMANDS,
     string::get::COMMANDS,
@@ -60,31 +52,35 @@ pub const FAMILIES: &[&[Command]] = &[
     keyspace::scan::COMMANDS,
     transaction::COMMANDS,
     pubsub::COMMANDS,
-    script::eval::COMMANDS,
-    script::script_commands::COMMANDS,
-    script::function_commands::COMMANDS,
+    scripting::eval::COMMANDS,
+    scripting::script::COMMANDS,
+    scripting::function::COMMANDS,
     connection::COMMANDS,
     client::own::COMMANDS,
     client::others::COMMANDS,
     client::monitor::COMMANDS,
-    acl::commands::COMMANDS,
+    acl::COMMANDS,
     admin::command::COMMANDS,
     admin::config::COMMANDS,
     admin::info::COMMANDS,
     admin::latency::COMMANDS,
     admin::memory::COMMANDS,
     admin::slowlog::COMMANDS,
+    admin::persistence::COMMANDS,
+    admin::replication::COMMANDS,
 ];
 
 /// What a family's file needs.
-pub mod prelude {
-    pub use super::{Categories, Command, Ctx, Group, Merge, Route};
-    pub(crate) use super::{flags, keys};
+mod prelude {
+    pub use crate::acl::Categories;
     pub use crate::resp::{Args, Error, Result};
+    pub use crate::runtime::{Command, Ctx, Group, Merge, Route};
+    pub(crate) use crate::runtime::{flags, keys};
+    pub use crate::store::Collection;
 }
 
 /// The reply to a HELP subcommand, made from its siblings' rows.
-pub fn help(ctx: &mut Ctx<'_>, args: crate::resp::Args<'_>) -> crate::resp::Result {
+fn help(ctx: &mut Ctx<'_>, args: crate::resp::Args<'_>) -> crate::resp::Result {
     let name = String::from_utf8_lossy(&args[0]).to_ascii_lowercase();
     let mut lines = vec![format!("{} <subcommand> [<arg> ...]. Subcommands are:", name.to_ascii_uppercase())];
     for row in ctx.shared.table.rows() {

@@ -1,10 +1,12 @@
 //! Publishing and subscribing. Subscriptions change with every shard held, so each message is either
 //! before a confirmation or after it.
 
+use super::help;
 use super::prelude::*;
-use super::runtime::Topic;
-use super::{Find, Place, Session, acl, help};
-use crate::resp::{Reply, glob};
+use crate::clients::Topic;
+use crate::resp::Reply;
+use crate::runtime::{Carried, Find, Place, Session, messages, permissions};
+use crate::text::glob;
 
 const SUBSCRIPTION: Command = Command {
     arity: -2,
@@ -150,12 +152,12 @@ fn subscribe(ctx: &mut Ctx, args: Args, topic: Topic, kind: &str) -> Result {
     ctx.session()?;
     // The rules may have changed since the request was admitted, and a subscription outlasts it.
     if let Some(command) = ctx.shared.table.get(kind.as_bytes()).filter(|_| ctx.place == Place::Top) {
-        acl::authorize(ctx.shared, ctx.caller, command, args, Place::Top)?;
+        permissions::authorize(ctx.shared, ctx.caller, command, args, Place::Top)?;
     }
-    let Ctx { session: Some(session), reply, shared, caller, .. } = ctx else { return Ok(()) };
+    let Ctx { carried: Carried { session: Some(session), .. }, reply, shared, caller, .. } = ctx else { return Ok(()) };
     for name in args.from(1) {
         if session.subscriptions[topic as usize].insert(name.into()) {
-            shared.subscribe(topic, name, caller.client.address);
+            shared.clients.subscriptions.subscribe(topic, name, caller.client.address);
         }
         confirm(reply, session, topic, kind, Some(name));
     }
@@ -164,7 +166,7 @@ fn subscribe(ctx: &mut Ctx, args: Args, topic: Topic, kind: &str) -> Result {
 
 fn unsubscribe(ctx: &mut Ctx, args: Args, topic: Topic, kind: &str) -> Result {
     ctx.session()?;
-    let Ctx { session: Some(session), reply, shared, caller, .. } = ctx else { return Ok(()) };
+    let Ctx { carried: Carried { session: Some(session), .. }, reply, shared, caller, .. } = ctx else { return Ok(()) };
     let names: Vec<Box<[u8]>> = match args.len() {
         1 => session.subscriptions[topic as usize].iter().cloned().collect(),
         _ => args.from(1).map(Box::from).collect(),
@@ -174,7 +176,7 @@ fn unsubscribe(ctx: &mut Ctx, args: Args, topic: Topic, kind: &str) -> Result {
     }
     for name in names {
         if session.subscriptions[topic as usize].remove(&name) {
-            shared.unsubscribe(topic, &name, caller.client.address);
+            shared.clients.subscriptions.unsubscribe(topic, &name, caller.client.address);
         }
         confirm(reply, session, topic, kind, Some(&name));
     }
@@ -182,10 +184,10 @@ fn unsubscribe(ctx: &mut Ctx, args: Args, topic: Topic, kind: &str) -> Result {
 }
 
 fn publish(ctx: &mut Ctx, args: Args, topic: Topic) -> Result {
-    let receivers = ctx.publish(topic, &args[1], &args[2]);
+    let receivers = messages::publish(ctx, topic, &args[1], &args[2]);
     ctx.reply.count(receivers);
     // The listeners of replicas get the message too.
-    ctx.keys.scope.log_verbatim();
+    ctx.keys.log_verbatim();
     Ok(())
 }
 
@@ -193,7 +195,7 @@ fn channels(ctx: &mut Ctx, args: Args, topic: Topic) -> Result {
     if args.len() > 3 {
         return Err(Error::subcommand_syntax("PUBSUB", &args[1]));
     }
-    let mut names = ctx.shared.broker.names(topic);
+    let mut names = ctx.shared.clients.subscriptions.names(topic);
     names.retain(|name| args.get(2).is_none_or(|pattern| glob::matches(pattern, name, false)));
     ctx.reply.bulks(names);
     Ok(())
@@ -203,12 +205,12 @@ fn numsub(ctx: &mut Ctx, args: Args, topic: Topic) -> Result {
     ctx.reply.array(2 * (args.len() - 2));
     for name in args.from(2) {
         ctx.reply.bulk(name);
-        ctx.reply.count(ctx.shared.broker.subscribers(topic, name));
+        ctx.reply.count(ctx.shared.clients.subscriptions.subscribers(topic, name));
     }
     Ok(())
 }
 
 fn numpat(ctx: &mut Ctx, _: Args) -> Result {
-    ctx.reply.count(ctx.shared.broker.count(Topic::Pattern));
+    ctx.reply.count(ctx.shared.clients.subscriptions.count(Topic::Pattern));
     Ok(())
 }

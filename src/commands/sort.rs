@@ -2,10 +2,10 @@
 
 use super::collection::{self, limits};
 use super::prelude::*;
-use super::{Find, KeyFlags, KeySpec, Place, Shared};
-use crate::resp::float::parse_double;
+use crate::runtime::{Find, KeyFlags, KeySpec, Place, Routing, permissions};
 use crate::store::types::{End, List};
 use crate::store::{Keyspace, ValueRef};
+use crate::text::float::parse_double;
 use std::cmp::Ordering;
 
 const NOT_NUMERIC: Error = Error::fixed("ERR One or more scores can't be converted into double");
@@ -142,7 +142,7 @@ impl<'a> Options<'a> {
     }
 }
 
-fn reads_other_keys(_: &Shared, args: Args) -> bool {
+fn reads_other_keys(_: Routing, args: Args) -> bool {
     Options::parse(args, true).is_ok_and(|options| options.by.is_key() || options.gets.iter().any(Pattern::is_key))
 }
 
@@ -193,7 +193,7 @@ fn order(keys: &mut Keyspace, elements: Vec<Vec<u8>>, options: &Options) -> Resu
 
 fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
     let options = Options::parse(args, may_store)?;
-    if (options.by.is_key() || !options.gets.is_empty()) && !ctx.may_read_any_key(args) {
+    if (options.by.is_key() || !options.gets.is_empty()) && !permissions::may_read_any_key(ctx, args) {
         let option = if options.by.is_key() { "BY" } else { "GET" };
         return Err(Error::new(format!("ERR {option} option of SORT denied due to insufficient ACL permissions.")));
     }
@@ -209,7 +209,7 @@ fn sort(ctx: &mut Ctx, args: Args, may_store: bool) -> Result {
     let mut list = List::default();
     values.for_each(|value| list.push(End::Right, &value.unwrap_or_default(), limits));
     // Ties follow the layout of the set, which may be another on a replica or after a restart, so log the result.
-    if ctx.keys.scope.is_logging() && !list.is_empty() {
+    if ctx.keys.is_logging() && !list.is_empty() {
         ctx.keys.log_as([b"DEL", &args[destination]]);
         ctx.keys.log_as([b"RPUSH", &args[destination]].into_iter().chain(list.iter()).collect::<Vec<_>>());
     }

@@ -1,8 +1,7 @@
 //! MULTI, EXEC and WATCH. The connection queues commands; EXEC runs them with all their shards held.
 
-use super::Place;
 use super::prelude::*;
-use super::runtime::Transaction;
+use crate::runtime::{Place, Transaction, permissions};
 
 const UNWATCH: Command = Command {
     name: "unwatch",
@@ -59,7 +58,7 @@ fn multi(ctx: &mut Ctx, _: Args) -> Result {
 }
 
 fn exec(ctx: &mut Ctx, _: Args) -> Result {
-    let mut transaction = ctx.transaction.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
+    let mut transaction = ctx.carried.transaction.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
     let intact = transaction.watch.take().is_none_or(|watch| watch.end(ctx.keys));
     if transaction.failed {
         return Err(Error::fixed("EXECABORT Transaction discarded because of previous errors."));
@@ -71,11 +70,11 @@ fn exec(ctx: &mut Ctx, _: Args) -> Result {
     ctx.reply.array(transaction.len());
     ctx.place = Place::Transaction;
     for (command, args) in transaction.commands() {
-        match ctx.authorize(command, args) {
+        match permissions::authorize_nested(ctx, command, args) {
             Ok(()) => _ = ctx.call(command, args),
             Err(error) => ctx.fail(&error),
         }
-        if ctx.session.is_some() {
+        if ctx.carried.session.is_some() {
             ctx.refresh();
         }
     }

@@ -11,7 +11,7 @@ use super::kinds::Shape;
 use super::settings::{Config, SETTINGS};
 use super::table::Setting;
 use super::words::{self, Word};
-use crate::resp::glob;
+use crate::text::glob;
 
 const MAX_INCLUDE_DEPTH: usize = 16;
 

@@ -37,3 +37,6 @@ pub use rewrite::{replace_file, rewrite};
 pub use runtime::{SetError, is_known, is_secret};
 pub use settings::Config;
 pub use values::*;
+
+/// The Redis release whose commands Mayfly has. Client libraries choose features by it.
+pub const REDIS_VERSION: &str = "7.2.4";

@@ -6,7 +6,7 @@ use super::foreign::{Foreign, no_effect_note};
 use super::settings::{Config, SETTINGS};
 use super::table::{Access, Setting};
 use super::values::Audience;
-use crate::resp::glob;
+use crate::text::glob;
 
 /// Why CONFIG SET changed nothing. `name` is as the client wrote it.
 #[derive(Debug, PartialEq, Eq)]

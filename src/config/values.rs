@@ -93,7 +93,7 @@ impl Kind<Vec<f64>> for Percentiles {
     }
 
     fn read(&self, field: &mut Vec<f64>, words: &[Word]) -> Result<(), String> {
-        let percent = |word: &Word| match crate::resp::float::parse_double(word) {
+        let percent = |word: &Word| match crate::text::float::parse_double(word) {
             Some(percent @ 0.0..=100.0) => Ok(percent),
             Some(_) => Err("latency-tracking-info-percentiles parameters should sit between [0.0,100.0]"),
             None => Err("Invalid latency-tracking-info-percentiles parameters"),

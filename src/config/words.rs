@@ -6,7 +6,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-pub use crate::resp::inline::{Word, split};
+pub use crate::text::words::{Word, split};
 
 /// Keeps a path such as /dev/zero or a snapshot, given by mistake, from filling memory.
 const MAX_FILE_BYTES: u64 = 64 << 20;

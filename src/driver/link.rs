@@ -1,6 +1,6 @@
 //! A socket with its TLS state and the bytes on their way out.
 
-use crate::commands::runtime::Peer;
+use crate::clients::Peer;
 use crate::engine::Core;
 use crate::resp::Error;
 use rustix::buffer::spare_capacity;
@@ -143,7 +143,7 @@ fn decrypt(tls: &mut ServerConnection, core: &mut Core, slot: u32, mut bytes: &[
 }
 
 fn encrypt(tls: &mut ServerConnection, core: &mut Core, slot: u32, plain: Vec<u8>, is_last: bool) -> Vec<u8> {
-    let mut sealed = Vec::new();
+    let mut encrypted = Vec::new();
     // Writing to memory without a limit cannot fail.
     if !plain.is_empty() && tls.writer().write_all(&plain).is_ok() {
         core.sent(slot, plain.len());
@@ -153,8 +153,8 @@ fn encrypt(tls: &mut ServerConnection, core: &mut Core, slot: u32, plain: Vec<u8
         tls.send_close_notify();
     }
     if tls.wants_write() {
-        core.buffers.supply(&mut sealed);
+        core.buffers.supply(&mut encrypted);
     }
-    while tls.wants_write() && tls.write_tls(&mut sealed).is_ok() {}
-    sealed
+    while tls.wants_write() && tls.write_tls(&mut encrypted).is_ok() {}
+    encrypted
 }

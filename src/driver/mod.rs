@@ -59,7 +59,7 @@ fn transfer(io: &mut impl Io, core: &mut Core, arrivals: &Receiver<Arrival>) -> 
 
 fn serve(mut io: impl Io, mut core: Core, arrivals: Receiver<Arrival>) {
     let (shared, id) = (core.shared().clone(), core.id());
-    shared.post.set_waker(id, io.waker());
+    shared.wakeups.set_waker(id, io.waker());
     let (mut executor, mut poller) = (Executor::new(&core), Poller::new());
     loop {
         core.turn();
@@ -83,11 +83,12 @@ fn serve(mut io: impl Io, mut core: Core, arrivals: Receiver<Arrival>) {
             }
             Rest::Sleep(limit) => limit,
         };
-        let (start, stats) = (Instant::now(), &shared.stats[id]);
+        let (start, stats) = (Instant::now(), &shared.stats.cores[id]);
         let longest = Duration::from_micros(core.config().busy_poll_us).min(limit.unwrap_or(Duration::MAX));
-        if !poller.poll(start, longest, || shared.post.is_nudged(id) || io.transfer(&mut core)) && shared.post.park(id)
+        if !poller.poll(start, longest, || shared.wakeups.is_woken(id) || io.transfer(&mut core))
+            && shared.wakeups.park(id)
         {
-            stats.asleep_since_us.set(start.duration_since(shared.started).as_micros() as u64);
+            stats.asleep_since_us.set(start.duration_since(shared.stats.started).as_micros() as u64);
             io.sleep(&mut core, limit.map(|limit| limit.saturating_sub(start.elapsed())));
             stats.asleep_since_us.set(0);
         }

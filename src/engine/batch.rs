@@ -1,9 +1,8 @@
 //! The requests that a core takes one ticket for, and the parts that they are run in.
 
 use super::buffers::reset;
-use crate::commands::runtime::{Blocked, Notice, Task, Transaction};
-use crate::commands::{Caller, Command, Flags, Session};
 use crate::resp::{Args, Error, Protocol, Reply, Span};
+use crate::runtime::{Caller, Carried, Command, Deferred, Flags, Task};
 use crate::store::effects::Effects;
 use crate::store::{Shard, ShardSet, Target};
 use bitflags::bitflags;
@@ -27,7 +26,7 @@ bitflags! {
         /// The client does not want the reply.
         const MUTE = 1 << 3;
         /// A piece after the first, which does not count as another call.
-        const SEQUEL = 1 << 4;
+        const LATER_PIECE = 1 << 4;
     }
 }
 
@@ -106,14 +105,12 @@ impl Requests {
     }
 }
 
-/// What travels with an op to where it runs, and back.
+/// What is carried with an op to where it runs, and back.
 #[derive(Default)]
 pub struct Extra {
     pub op: u32,
-    pub session: Option<Box<Session>>,
-    pub transaction: Option<Box<Transaction>>,
+    pub carried: Carried,
     pub task: Option<Task>,
-    pub blocked: Option<Blocked>,
 }
 
 /// The ops of a batch that run together, and what comes of them.
@@ -134,8 +131,7 @@ pub struct Part {
     /// Where each op's reply ends.
     pub ends: Vec<usize>,
     pub effects: Effects,
-    pub wakes: Vec<Notice>,
-    pub follow_ups: Vec<Task>,
+    pub deferred: Deferred,
     pub was_refused: bool,
 }
 
@@ -212,7 +208,7 @@ pub struct Batch {
     pub has_effects: bool,
     /// A part came back unrun, and so out of ticket order.
     pub was_refused: bool,
-    pub is_upkeep: bool,
+    pub is_maintenance: bool,
 }
 
 impl Batch {
@@ -232,7 +228,7 @@ impl Batch {
             journaled: false,
             has_effects: false,
             was_refused: false,
-            is_upkeep: false,
+            is_maintenance: false,
         })
     }
 
@@ -305,6 +301,6 @@ impl Batch {
         reset(&mut self.positions);
         self.runs.clear();
         (self.shards, self.borrowed, self.done) = Default::default();
-        (self.ticket, self.journaled, self.was_refused, self.is_upkeep) = Default::default();
+        (self.ticket, self.journaled, self.was_refused, self.is_maintenance) = Default::default();
     }
 }

@@ -1,10 +1,12 @@
 //! Drives the engine without sockets, for `bench/engine.rs`.
 
 use super::{Core, Event, Executor};
-use crate::commands::runtime::{Peer, SystemClock};
-use crate::commands::{FAMILIES, Shared, Table};
+use crate::clients::Peer;
+use crate::commands::FAMILIES;
 use crate::config::Config;
+use crate::cores::SystemClock;
 use crate::resp::write_command;
+use crate::runtime::{Shared, Table};
 use crate::store::Placement;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;

@@ -3,16 +3,16 @@
 //! A slot is free again once the driver has released it and none of its requests is in flight.
 
 use super::buffers::{LONG_WORD_BYTES, TAIL_BYTES, room_for_long_word};
+use super::wait::Wait;
 use super::{Core, Event};
-use crate::commands::runtime::{Blocked, Client, ClientClass, Peer, Stamp};
-use crate::commands::{Session, Shared};
+use crate::clients::{Client, ClientAddress, ClientClass, Peer, Stamp};
 use crate::config::Config;
 use crate::resp::parser::Parser;
 use crate::resp::{Error, Protocol, Reply};
-use crate::store::interest::ClientAddress;
+use crate::runtime::{Session, Shared};
+use slab::Slab;
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Instant;
 
 /// Reading stops while this much waits that could run but has not had its turn.
 const MAX_BACKLOG_BYTES: usize = 1 << 20;
@@ -40,42 +40,108 @@ pub struct Held {
     pub is_message: bool,
 }
 
+/// Where a connection stands with its next request.
+pub enum Progress {
+    /// It is not waiting for its turn: it has nothing to run, or a gate or its replies under way hold it back.
+    Idle,
+    /// It is in the ready list.
+    Ready,
+    /// Nothing more is parsed until the last request is answered.
+    Stalled,
+    /// The same, and a wake-up has overtaken the news that the request has blocked.
+    WokenEarly {
+        reply: Option<Vec<u8>>,
+    },
+    Blocked(Wait),
+}
+
+/// What was left of the input when it was last parsed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Leftover {
+    /// Nothing, or the start of a request.
+    Incomplete,
+    /// Requests that have not had their turn.
+    Requests,
+}
+
+/// Whether the driver has been told to read from the socket.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reading {
+    On,
+    Paused,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Login {
+    Pending,
+    Done,
+}
+
 pub struct Connection {
     pub client: Arc<Client>,
-    /// Absent while it travels with a command.
+    /// Absent while it is carried with a command.
     pub session: Option<Box<Session>>,
+    /// What the session said when it was last here.
+    pub protocol: Protocol,
+    login: Login,
     pub state: State,
+    pub progress: Progress,
     pub input: Vec<u8>,
     pub consumed: usize,
     pub parser: Parser,
+    pub leftover: Leftover,
+    pub reading: Reading,
+    pub planned_runs: u32,
+    pub delivered_runs: u32,
+    /// The size of the last run's replies.
+    pub last_reply_bytes: usize,
     pub output: Vec<u8>,
     /// Bytes that the driver has taken and not yet sent.
     sending: usize,
-    pub planned_runs: u32,
-    pub delivered_runs: u32,
-    /// It is in the ready list.
-    pub ready: bool,
-    /// Its input ends in the middle of a request, or is empty.
-    pub starved: bool,
-    /// Nothing more is parsed until the last request is answered.
-    pub stalled: bool,
-    pub input_paused: bool,
-    pub had_bulky_replies: bool,
-    /// What the session said when it was last here.
-    pub protocol: Protocol,
-    pub authenticated: bool,
     pub held: VecDeque<Held>,
-    pub blocked: Option<(Blocked, Option<Instant>)>,
-    /// The client wants no reply to the command that is blocked.
-    pub wait_is_muted: bool,
-    /// The blocked command waits for the server, as SAVE does, and not for another client.
-    pub wait_will_end: bool,
-    /// A wake-up that overtook the news that the command had blocked.
-    pub early_wake: Option<Option<Vec<u8>>>,
     over_soft_limit_since_ms: Option<i64>,
 }
 
+impl Login {
+    fn of(session: &Session) -> Self {
+        if session.authenticated { Self::Done } else { Self::Pending }
+    }
+}
+
 impl Connection {
+    fn new(session: Box<Session>, state: State) -> Self {
+        Self {
+            client: session.caller.client.clone(),
+            protocol: session.protocol,
+            login: Login::of(&session),
+            session: Some(session),
+            state,
+            progress: Progress::Idle,
+            input: Vec::new(),
+            consumed: 0,
+            parser: Parser::default(),
+            leftover: Leftover::Incomplete,
+            reading: Reading::On,
+            planned_runs: 0,
+            delivered_runs: 0,
+            last_reply_bytes: 0,
+            output: Vec::new(),
+            sending: 0,
+            held: VecDeque::new(),
+            over_soft_limit_since_ms: None,
+        }
+    }
+
+    /// Whether it waits for the answer to its last request.
+    #[inline]
+    pub fn is_stalled(&self) -> bool {
+        !matches!(self.progress, Progress::Idle | Progress::Ready)
+    }
+
+    pub fn wait(&self) -> Option<&Wait> {
+        if let Progress::Blocked(wait) = &self.progress { Some(wait) } else { None }
+    }
+
     #[inline]
     pub fn in_flight(&self) -> bool {
         self.planned_runs != self.delivered_runs
@@ -98,7 +164,7 @@ impl Connection {
     }
 
     pub fn note_session(&mut self, session: &Session) {
-        (self.protocol, self.authenticated) = (session.protocol, session.authenticated);
+        (self.protocol, self.login) = (session.protocol, Login::of(session));
         if session.closing {
             self.state = self.state.max(State::Closing);
         }
@@ -107,8 +173,7 @@ impl Connection {
 
 #[derive(Default)]
 pub struct Connections {
-    pub slots: Vec<Option<Box<Connection>>>,
-    free: Vec<u32>,
+    pub slots: Slab<Box<Connection>>,
     /// Those with input to parse, in turn.
     pub ready: VecDeque<u32>,
     /// Those whose next command a gate delays.
@@ -118,20 +183,20 @@ pub struct Connections {
 impl Connections {
     #[inline]
     pub fn get(&mut self, slot: u32) -> &mut Connection {
-        self.slots[slot as usize].as_deref_mut().expect("a slot stays while the driver or a batch knows it")
+        self.slots.get_mut(slot as usize).expect("a slot stays while the driver or a batch knows it")
     }
 
     /// The connection at an address that may be stale.
     pub fn find(&mut self, address: ClientAddress) -> Option<&mut Connection> {
-        let connection = self.slots.get_mut(address.slot as usize)?.as_deref_mut()?;
+        let connection = self.slots.get_mut(address.slot as usize)?;
         (connection.client.address.id == address.id && connection.state < State::Closed).then_some(connection)
     }
 
     #[inline]
     pub fn mark_ready(&mut self, slot: u32) {
         let connection = self.get(slot);
-        if !connection.ready && !connection.stalled && connection.state < State::Closing {
-            connection.ready = true;
+        if matches!(connection.progress, Progress::Idle) && connection.state < State::Closing {
+            connection.progress = Progress::Ready;
             self.ready.push_back(slot);
         }
     }
@@ -140,39 +205,12 @@ impl Connections {
 impl Core {
     /// Adds a connection and gives its slot. With a `refusal` it gets that and is closed.
     pub fn open(&mut self, id: u64, peer: Peer, refusal: Option<Error>) -> u32 {
-        let connections = &mut self.connections;
-        let slot = connections.free.pop().unwrap_or_else(|| {
-            connections.slots.push(None);
-            connections.slots.len() as u32 - 1
-        });
+        let slot = self.connections.slots.vacant_key() as u32;
         let address = ClientAddress { id, slot, core: self.id as u16 };
         let client = Arc::new(Client::new(address, peer, self.shared.clock.unix_ms()));
         let session = Box::new(Session::new(&self.shared, client.clone()));
-        connections.slots[slot as usize] = Some(Box::new(Connection {
-            client: client.clone(),
-            protocol: session.protocol,
-            authenticated: session.authenticated,
-            session: Some(session),
-            state: if refusal.is_some() { State::Closing } else { State::Open },
-            input: Vec::new(),
-            consumed: 0,
-            parser: Parser::default(),
-            output: Vec::new(),
-            sending: 0,
-            planned_runs: 0,
-            delivered_runs: 0,
-            ready: false,
-            starved: true,
-            stalled: false,
-            input_paused: false,
-            had_bulky_replies: false,
-            held: VecDeque::new(),
-            blocked: None,
-            wait_is_muted: false,
-            wait_will_end: false,
-            early_wake: None,
-            over_soft_limit_since_ms: None,
-        }));
+        let state = if refusal.is_some() { State::Closing } else { State::Open };
+        self.connections.slots.insert(Box::new(Connection::new(session, state)));
         if let Some(error) = refusal {
             let mut reply = Reply::default();
             reply.error(&error);
@@ -218,7 +256,7 @@ impl Core {
 
     #[inline]
     fn note_input(&mut self, slot: u32, len: usize) {
-        let stats = &self.shared.stats[self.id];
+        let stats = &self.shared.stats.cores[self.id];
         stats.reads.add(1);
         stats.input_bytes.add(len as u64);
         let connection = self.connections.get(slot);
@@ -236,16 +274,16 @@ impl Core {
     fn check_backlog(&mut self, slot: u32) {
         let connection = self.connections.get(slot);
         let configured = self.workspace.config().client_query_buffer_limit;
-        let trusted = connection.authenticated || self.shared.users.is_open();
+        let trusted = connection.login == Login::Done || self.shared.users.is_open();
         let limit = if trusted { configured } else { UNAUTHENTICATED_INPUT_BYTES };
         // Input that has not been looked at yet may start with AUTH, which lifts the limit.
-        let is_unread = connection.ready && connection.backlog() > limit;
+        let is_unread = matches!(connection.progress, Progress::Ready) && connection.backlog() > limit;
         // A blocked client is read on, or its going away would not be noticed.
-        if connection.starved && !is_unread || connection.blocked.is_some() {
+        if connection.leftover == Leftover::Incomplete && !is_unread || connection.wait().is_some() {
             if connection.backlog() > limit {
                 self.drop_for_input(slot);
             }
-        } else if !std::mem::replace(&mut connection.input_paused, true) {
+        } else if std::mem::replace(&mut connection.reading, Reading::Paused) == Reading::On {
             self.events.push((slot, Event::PauseInput));
         }
     }
@@ -284,13 +322,13 @@ impl Core {
             ClientClass::PubSub => &limits.pubsub,
             ClientClass::Replica => &limits.replica,
         };
-        if limit.hard | limit.soft == 0 && connection.authenticated {
+        if limit.hard | limit.soft == 0 && connection.login == Login::Done {
             return;
         }
         let since = &mut connection.over_soft_limit_since_ms;
         *since = (limit.soft > 0 && pending >= limit.soft).then(|| since.unwrap_or(self.now_ms));
         let too_long = since.is_some_and(|since| self.now_ms - since > limit.soft_seconds as i64 * 1000);
-        let trusted = connection.authenticated || self.shared.users.is_open();
+        let trusted = connection.login == Login::Done || self.shared.users.is_open();
         let hard = if trusted { limit.hard } else { UNAUTHENTICATED_OUTPUT_BYTES };
         if too_long || hard > 0 && pending >= hard.max(MIN_OUTPUT_LIMIT_BYTES) {
             log::warn!("Closing client {}, which reached its output buffer limit", connection.client.peer.address);
@@ -359,19 +397,14 @@ impl Core {
 
     fn review_ending(&mut self, slot: u32) {
         let connection = self.connections.get(slot);
-        if connection.in_flight() || connection.ready {
+        if connection.in_flight() || matches!(connection.progress, Progress::Ready) {
             return;
         }
-        let has_more_to_run = if connection.blocked.is_some() { connection.wait_will_end } else { !connection.starved };
+        let has_more_to_run = connection.wait().map_or(connection.leftover == Leftover::Requests, Wait::is_for_server);
         match connection.state {
             State::InputEnded if has_more_to_run => {}
             State::InputEnded | State::Closing => self.close(slot, Event::Finish),
-            State::Released => {
-                if let Some(connection) = self.connections.slots[slot as usize].take() {
-                    retire(&self.shared, *connection);
-                }
-                self.connections.free.push(slot);
-            }
+            State::Released => retire(&self.shared, *self.connections.slots.remove(slot as usize)),
             State::Open | State::Closed => {}
         }
     }
@@ -381,5 +414,5 @@ fn retire(shared: &Shared, connection: Connection) {
     if let Some(mut session) = connection.session {
         session.withdraw(shared);
     }
-    shared.services().iter().for_each(|service| service.client_closed(shared, &connection.client));
+    shared.services.replication.get().inspect(|replication| replication.client_closed(&connection.client));
 }

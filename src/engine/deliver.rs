@@ -2,8 +2,8 @@
 
 use super::Core;
 use super::batch::{Batch, Run};
-use super::buffers::BULKY_BYTES;
-use crate::commands::Gates;
+use super::connection::Leftover;
+use crate::cores::Gates;
 
 impl Core {
     /// Delivers every run whose parts are back and whose connection's earlier runs are delivered.
@@ -27,7 +27,7 @@ impl Core {
     /// Whether the journal lets a batch's replies go. A complete batch hands its effects in.
     fn is_released(&mut self, batch: &mut Batch) -> bool {
         let Some(ticket) = batch.ticket else { return true };
-        if batch.was_refused && batch.is_complete() && !batch.journaled && self.shared.journal.excuse(ticket) {
+        if batch.was_refused && batch.is_complete() && !batch.journaled && self.shared.journal.skip(ticket) {
             return true;
         }
         if !batch.journaled && !self.shared.journal.is_active() {
@@ -37,7 +37,7 @@ impl Core {
             let parts = batch.part_indexes().filter_map(|index| batch.parts[index].as_deref());
             let effects: Vec<_> = parts.map(|part| &part.effects).filter(|effects| effects.len() > 0).collect();
             self.exchange.chunk.merge(&effects);
-            self.shared.submit_effects(self.id, ticket, &mut self.exchange.chunk);
+            self.shared.journal.submit(self.id, ticket, &mut self.exchange.chunk);
             (batch.has_effects, batch.journaled) = (!effects.is_empty(), true);
         }
         // A runaway script holds the journal up, and must not keep its victims from hearing of it.
@@ -52,13 +52,13 @@ impl Core {
         }
         if batch.journaled
             && std::mem::take(&mut batch.has_effects)
-            && let Some(error) = batch.ticket.and_then(|ticket| self.shared.journal.doubt_about(ticket))
+            && let Some(error) = batch.ticket.and_then(|ticket| self.shared.journal.write_error_for(ticket))
         {
             batch.fail_writes(&error);
         }
         for index in batch.part_indexes() {
             if let Some(part) = &mut batch.parts[index] {
-                part.wakes.drain(..).for_each(|wake| self.shared.post.send(wake));
+                part.deferred.wakes.drain(..).for_each(|wake| self.shared.clients.notices.send(wake));
             }
         }
         let (mut runs, mut finished) = (std::mem::take(&mut batch.runs), batch.is_complete());
@@ -83,19 +83,18 @@ impl Core {
         let mut written = 0;
         self.write(slot, |output| {
             let before = output.len();
-            batch.weave(run, output);
+            batch.merge_replies(run, output);
             written = output.len() - before;
         });
         let connection = self.connections.get(slot);
-        (connection.delivered_runs, connection.had_bulky_replies) =
-            (run.sequence.wrapping_add(1), written >= BULKY_BYTES);
+        (connection.delivered_runs, connection.last_reply_bytes) = (run.sequence.wrapping_add(1), written);
         if run.stalls {
             self.end_stall(batch, run);
         }
         let connection = self.connections.get(slot);
         if !connection.in_flight() {
             // What arrived during a stall has not been looked at.
-            if !connection.starved || run.stalls && connection.backlog() > 0 {
+            if connection.leftover == Leftover::Requests || run.stalls && connection.backlog() > 0 {
                 self.connections.mark_ready(slot);
             }
             if !self.connections.get(slot).held.is_empty() {

@@ -6,8 +6,8 @@
 use super::batch::{Batch, Extra, Op, OpFlags, Part};
 use super::fabric::Ports;
 use super::{Core, Job};
-use crate::commands::runtime::{Chunk, Task};
-use crate::commands::{Flags, Gates, Shared};
+use crate::cores::Gates;
+use crate::runtime::{Chunk, Flags, Shared, Task, admission};
 use crate::store::{Shard, ShardSet};
 use std::collections::VecDeque;
 
@@ -46,7 +46,7 @@ pub struct Exchange {
     outgoing: VecDeque<Outgoing>,
     incoming: Vec<Message>,
     pub chunk: Chunk,
-    pub upkeep_in_flight: bool,
+    pub maintenance_in_flight: bool,
     #[cfg(test)]
     pub ignores_horizon: bool,
 }
@@ -66,7 +66,7 @@ impl Exchange {
             outgoing: VecDeque::new(),
             incoming: Vec::new(),
             chunk: Chunk::default(),
-            upkeep_in_flight: false,
+            maintenance_in_flight: false,
             #[cfg(test)]
             ignores_horizon: false,
         }
@@ -77,7 +77,7 @@ impl Exchange {
     }
 
     pub fn recycle(&mut self, mut batch: Box<Batch>) {
-        self.upkeep_in_flight &= !batch.is_upkeep;
+        self.maintenance_in_flight &= !batch.is_maintenance;
         if self.spare.len() < SPARE_BATCHES {
             batch.clear();
             self.spare.push(batch);
@@ -139,7 +139,7 @@ impl Core {
                 exchange.outgoing.push_back(Outgoing::Push(shard, Message::Lend { ticket, borrower: origin, serial }));
             }
             exchange.outgoing.push_back(Outgoing::Publish(ticket, batch.shards));
-            let stats = &self.shared.stats[self.id];
+            let stats = &self.shared.stats.cores[self.id];
             stats.batches.add(1);
             stats.loans.add(u64::from(!batch.borrowed.is_empty()));
         }
@@ -155,7 +155,7 @@ impl Core {
         }
     }
 
-    pub(super) fn submit_task(&mut self, task: Task, is_upkeep: bool) {
+    pub(super) fn submit_task(&mut self, task: Task, is_maintenance: bool) {
         let mut batch = self.exchange.new_batch(self.shared.placement.shards);
         let shard = task.shards.iter().next().unwrap_or(0) as u16;
         Batch::requests_mut(&mut batch.requests).ops.push(Op { shard, flags: OpFlags::EXTRA, ..Op::EMPTY });
@@ -164,8 +164,8 @@ impl Core {
             batch.borrowed = task.shards;
         }
         batch.extras.push(Extra { task: Some(task), ..Extra::default() });
-        batch.is_upkeep = is_upkeep;
-        self.exchange.upkeep_in_flight |= is_upkeep;
+        batch.is_maintenance = is_maintenance;
+        self.exchange.maintenance_in_flight |= is_maintenance;
         self.submit(batch);
     }
 
@@ -177,7 +177,7 @@ impl Core {
             Some(Outgoing::Push(to, message)) => self.exchange.ports.push(to, message),
             Some(Outgoing::Publish(ticket, cores)) => {
                 self.exchange.ports.publish(ticket);
-                cores.iter().filter(|&core| core != self.id).for_each(|core| self.shared.post.wake(core));
+                cores.iter().filter(|&core| core != self.id).for_each(|core| self.shared.wakeups.wake(core));
             }
         }
         true
@@ -189,7 +189,7 @@ impl Core {
             return self.accept(message);
         }
         self.exchange.ports.push(to, message);
-        self.shared.post.wake(to);
+        self.shared.wakeups.wake(to);
     }
 
     pub(super) fn receive(&mut self) {
@@ -214,8 +214,8 @@ impl Core {
     /// Answers BUSY for the parts that were sent to this shard before a script had run for too long.
     fn refuse_behind_script(&mut self) {
         let gates = self.shared.gates.get() & Gates::BUSY;
-        let Err(error) = self.shared.admit(gates, self.config(), Flags::empty()) else { return };
-        let spared = self.shared.gates.busy_clients.lock().clone();
+        let Err(error) = admission::admit(&self.shared, gates, self.config(), Flags::empty()) else { return };
+        let spared = self.shared.scripts.slow.clients();
         for (ticket, message) in std::mem::take(&mut self.exchange.due) {
             match message {
                 Message::Run(mut part) if part.can_be_refused(&spared) => {
@@ -244,7 +244,7 @@ impl Core {
                 return;
             }
             Message::Done(mut part) => {
-                exchange.tasks.extend(part.follow_ups.drain(..));
+                exchange.tasks.extend(part.deferred.follow_ups.drain(..));
                 let (batch, index) = (exchange.batch(part.serial), part.index);
                 batch.done.add(&if batch.borrowed.contains(index) { batch.borrowed } else { ShardSet::of(index) });
                 batch.was_refused |= std::mem::take(&mut part.was_refused);

@@ -3,9 +3,10 @@
 use super::Core;
 use super::batch::{Extra, Op, OpFlags, Part, Requests};
 use super::buffers::BULKY_BYTES;
-use crate::commands::runtime::{ClientClass, Workspace};
-use crate::commands::{Caller, Ctx, Flags, Gates, Place};
+use crate::clients::ClientClass;
+use crate::cores::Gates;
 use crate::resp::Error;
+use crate::runtime::{Caller, Ctx, Flags, Place, Workspace, admission, maintenance};
 use crate::store::{Lookahead, Shard};
 use std::sync::Arc;
 
@@ -33,8 +34,8 @@ impl Executor {
         Self { workspace: Workspace::new(core.shared.clone(), core.id), in_order: Vec::new() }
     }
 
-    /// `pump` serves the core's sockets, for a script that runs long.
-    pub fn run(&mut self, job: &mut Job, pump: &mut dyn FnMut()) {
+    /// `serve_sockets` serves the core's sockets, for a script that runs long.
+    pub fn run(&mut self, job: &mut Job, serve_sockets: &mut dyn FnMut()) {
         job.shards.drain(..).for_each(|shard| self.workspace.keys.hold(shard));
         let part = &mut *job.part;
         let requests = part.requests.as_deref().expect("a part that is out has its requests");
@@ -43,13 +44,12 @@ impl Executor {
             self.in_order.extend(self.in_order.len() as u32..count as u32);
             (work.requests, work.ops) = (&part.copy, &self.in_order[..count]);
         }
-        let mut ctx = Ctx::new(&mut self.workspace, part.ticket, part.now_ms);
-        ctx.pump = Some(pump);
+        let mut ctx = Ctx::new(&mut self.workspace, part.ticket, part.now_ms, Some(serve_sockets));
         ctx.reply.bytes = std::mem::take(&mut part.replies);
         run_ops(&mut ctx, work, &mut part.extras, &mut part.ends);
         ctx.finish();
-        std::mem::swap(&mut part.effects, &mut ctx.keys.scope.effects);
-        (part.replies, part.wakes, part.follow_ups) = (ctx.reply.bytes, ctx.wakes, ctx.follow_ups);
+        std::mem::swap(&mut part.effects, &mut ctx.keys.change_log().effects);
+        (part.replies, part.deferred) = (ctx.reply.bytes, ctx.deferred);
         job.shards.extend(self.workspace.keys.release());
     }
 }
@@ -64,24 +64,23 @@ fn run_ops<'a>(
     let mut lookahead = Lookahead::new();
     let late_gates = Gates::READ_ONLY | Gates::LOADING | Gates::STALE;
     let checks = LateChecks {
-        admission: ctx.config().maxmemory > 0 || ctx.gates.intersects(late_gates),
+        admission: ctx.config().maxmemory > 0 || ctx.gates().intersects(late_gates),
         output_bytes: ctx.config().client_output_buffer_limit.normal.hard,
     };
     let (mut extras, mut caller, mut caller_mark) = (extras.iter_mut(), u16::MAX, 0);
-    let first_end = ends.len();
-    ends.resize(first_end + ops.len(), 0);
-    for (position, (&index, end)) in ops.iter().zip(&mut ends[first_end..]).enumerate() {
+    ends.resize(ops.len(), 0);
+    for (position, (&index, end)) in ops.iter().zip(ends).enumerate() {
         let guess = lookahead.advance(ctx.keys, ops, position, |&index| requests.ops[index as usize].target());
         let op = &requests.ops[index as usize];
         let args = requests.args(op);
         if op.caller != caller {
             (caller, caller_mark) = (op.caller, ctx.reply.mark());
             ctx.caller = &callers[usize::from(caller)];
-            ctx.keys.scope.touches = ctx.caller.touches;
+            ctx.keys.set_touches(ctx.caller.touches);
         }
         ctx.reply.protocol = op.protocol;
         let keys = &mut *ctx.keys;
-        (keys.scope.db, keys.scope.request) = (usize::from(op.db), op.request);
+        keys.begin_request(op.request, usize::from(op.db));
         if op.flags.contains(OpFlags::HASHED) {
             keys.remember_location(&args[1], usize::from(op.shard), op.hash, guess);
         } else {
@@ -90,7 +89,7 @@ fn run_ops<'a>(
         if op.flags.contains(OpFlags::EXTRA) {
             run_with_extra(ctx, op, requests, extras.next().expect("extras are in op order"), checks);
         } else if checks.pass(ctx, op, requests, caller_mark) {
-            if op.flags.contains(OpFlags::SEQUEL) {
+            if op.flags.contains(OpFlags::LATER_PIECE) {
                 ctx.invoke(op.command, args)
             } else {
                 ctx.call(op.command, args)
@@ -120,7 +119,7 @@ impl LateChecks {
         }
         let flags = || op.command.flags;
         let is_affected =
-            self.admission && (!ctx.gates.is_empty() || flags().intersects(Flags::DENYOOM | Flags::MAY_WRITE));
+            self.admission && (!ctx.gates().is_empty() || flags().intersects(Flags::DENYOOM | Flags::MAY_WRITE));
         !is_affected || admit_again(ctx, op, requests, flags())
     }
 }
@@ -134,7 +133,7 @@ fn cut_off(ctx: &mut Ctx<'_>, op: &Op) -> bool {
         if ctx.shared.clients.get(client.id).is_some() {
             log::warn!("Closing client {}, which reached its output buffer limit", ctx.caller.client.peer.address);
             ctx.stats.output_limit_closes.add(1);
-            ctx.shared.disconnect(client);
+            ctx.shared.clients.disconnect(client);
         }
         ctx.reply.error(&Error::fixed("ERR output buffer limit reached"));
     }
@@ -147,34 +146,34 @@ fn cut_off(ctx: &mut Ctx<'_>, op: &Op) -> bool {
 #[inline(never)]
 fn admit_again(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, mut flags: Flags) -> bool {
     if flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE) {
-        ctx.make_room(usize::from(op.shard), requests.args(op).map(<[u8]>::len).sum());
+        maintenance::make_room(ctx, usize::from(op.shard), requests.args(op).map(<[u8]>::len).sum());
         // Evictions are announced before the command, and are not part of it.
         ctx.finish_request();
     }
     if op.flags.contains(OpFlags::PIECE) {
         flags -= Flags::DENYOOM;
     }
-    let gates = ctx.gates & (Gates::READ_ONLY | Gates::LOADING | Gates::STALE | Gates::FOLLOWING);
-    ctx.shared.admit(gates, ctx.config(), flags).map_err(|error| ctx.fail(&error)).is_ok()
+    let gates = ctx.gates() & (Gates::READ_ONLY | Gates::LOADING | Gates::STALE | Gates::FOLLOWING);
+    admission::admit(ctx.shared, gates, ctx.config(), flags).map_err(|error| ctx.fail(&error)).is_ok()
 }
 
 #[inline(never)]
 fn run_with_extra(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, extra: &mut Extra, checks: LateChecks) {
     if let Some(task) = extra.task.take() {
-        ctx.keys.scope.touches = true;
+        ctx.keys.set_touches(true);
         (task.run)(ctx);
         ctx.place = Place::Top;
         return ctx.reply.bytes.clear();
     }
-    let flags = extra.transaction.as_ref().map_or(op.command.flags, |transaction| transaction.flags());
+    let flags = extra.carried.transaction.as_ref().map_or(op.command.flags, |transaction| transaction.flags());
     if !checks.admission || admit_again(ctx, op, requests, flags) {
-        (ctx.session, ctx.transaction) = (extra.session.take(), extra.transaction.take());
+        ctx.carried = std::mem::take(&mut extra.carried);
         ctx.call(op.command, requests.args(op));
-        (extra.session, extra.blocked) = (ctx.session.take(), ctx.blocked.take());
-    } else if let Some(watch) = extra.transaction.take().and_then(|transaction| transaction.watch) {
+        extra.carried = std::mem::take(&mut ctx.carried);
+    } else if let Some(watch) = extra.carried.transaction.take().and_then(|transaction| transaction.watch) {
         watch.cancel(ctx.shared);
     }
-    if let Some(session) = &extra.session {
+    if let Some(session) = &extra.carried.session {
         session.publish();
     }
 }

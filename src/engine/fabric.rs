@@ -10,23 +10,20 @@
 
 use super::exchange::{MAX_BATCHES, Message};
 use super::spsc::{self, Consumer, Producer};
-use crate::commands::runtime::Clock;
+use crate::cores::Clock;
 use crate::store::MAX_SHARDS;
+use crossbeam_utils::CachePadded;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-#[derive(Default)]
-#[repr(align(128))]
-struct Padded<T>(T);
-
 pub struct Fabric {
-    next: Padded<AtomicU64>,
-    horizon: Padded<AtomicU64>,
+    next: CachePadded<AtomicU64>,
+    horizon: CachePadded<AtomicU64>,
     /// A ring with `t + 1` at place `t` once ticket `t` is published. No batch finishes above the horizon,
     /// so the batches that may be in flight bound its size.
     published: Box<[AtomicU64]>,
     /// For each core, a bit for each core that has pushed to it.
-    doorbells: Box<[Padded<[AtomicU64; MAX_SHARDS / 64]>]>,
+    doorbells: Box<[CachePadded<[AtomicU64; MAX_SHARDS / 64]>]>,
 }
 
 /// One core's ends of the queues, by the other core's number.
@@ -40,10 +37,10 @@ pub struct Ports {
 impl Fabric {
     pub(super) fn connect(cores: usize) -> Vec<Ports> {
         let fabric = Arc::new(Self {
-            next: Padded::default(),
-            horizon: Padded::default(),
+            next: CachePadded::default(),
+            horizon: CachePadded::default(),
             published: (0..(cores * MAX_BATCHES).next_power_of_two()).map(|_| AtomicU64::new(0)).collect(),
-            doorbells: (0..cores).map(|_| Padded::default()).collect(),
+            doorbells: (0..cores).map(|_| CachePadded::default()).collect(),
         });
         let ports = |id| Ports { fabric: fabric.clone(), id, outboxes: Vec::new(), inboxes: Vec::new() };
         let mut all: Vec<Ports> = (0..cores).map(ports).collect();
@@ -66,7 +63,7 @@ impl Ports {
     /// A ticket and its time. The clock is read between seeing the counter and moving it, so time never
     /// runs backwards along tickets unless the clock itself does.
     pub fn take_ticket(&self, clock: &dyn Clock) -> (u64, i64) {
-        let next = &self.fabric.next.0;
+        let next = &self.fabric.next;
         loop {
             let ticket = next.load(SeqCst);
             let now_ms = clock.unix_ms();
@@ -81,22 +78,22 @@ impl Ports {
         let fabric = &*self.fabric;
         fabric.place(ticket).store(ticket + 1, SeqCst);
         let advance = |horizon| (fabric.place(horizon).load(SeqCst) == horizon + 1).then_some(horizon + 1);
-        while fabric.horizon.0.fetch_update(SeqCst, SeqCst, advance).is_ok() {}
+        while fabric.horizon.fetch_update(SeqCst, SeqCst, advance).is_ok() {}
     }
 
     #[inline]
     pub fn horizon(&self) -> u64 {
-        self.fabric.horizon.0.load(SeqCst)
+        self.fabric.horizon.load(SeqCst)
     }
 
     pub fn push(&mut self, to: usize, message: Message) {
         self.outboxes[to].push(message);
-        self.fabric.doorbells[to].0[self.id / 64].fetch_or(1 << (self.id % 64), SeqCst);
+        self.fabric.doorbells[to][self.id / 64].fetch_or(1 << (self.id % 64), SeqCst);
     }
 
     #[inline]
     pub fn drain(&mut self, into: &mut Vec<Message>) {
-        let words = self.fabric.doorbells[self.id].0.iter().zip(self.inboxes.chunks_mut(64));
+        let words = self.fabric.doorbells[self.id].iter().zip(self.inboxes.chunks_mut(64));
         for (word, inboxes) in words.filter(|(word, _)| word.load(SeqCst) != 0) {
             let mut senders = word.swap(0, SeqCst);
             while senders != 0 {

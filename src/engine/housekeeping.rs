@@ -2,10 +2,11 @@
 
 use super::Core;
 use super::buffers::Buffers;
-use super::connection::State;
-use crate::commands::runtime::{ClientClass, Task};
-use crate::commands::{Ctx, Gates};
-use crate::store::memory::{self, janitor};
+use super::connection::{Leftover, State};
+use crate::clients::ClientClass;
+use crate::cores::Gates;
+use crate::memory::{self, lazy_free};
+use crate::runtime::{Ctx, Task, maintenance};
 use crate::store::{Expiry, NEVER, ShardSet};
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
@@ -21,7 +22,7 @@ pub enum Rest {
     /// There is more to do.
     No,
     /// There is more, but a thread that waits for this CPU should go first: a core that is in the middle of
-    /// sending a ticket, or a client during a long stretch of upkeep.
+    /// sending a ticket, or a client during a long stretch of maintenance.
     Yield,
     /// Until woken, or for this long.
     Sleep(Option<Duration>),
@@ -55,10 +56,10 @@ impl Core {
         let gates = self.shared.gates.get();
         if gates.intersects(Gates::PAUSED)
             && self.id == 0
-            && !self.exchange.upkeep_in_flight
+            && !self.exchange.maintenance_in_flight
             && self.pause_left_ms() <= 0
         {
-            self.submit_upkeep(Task::new(self.shared.placement.all(), end_pause));
+            self.submit_maintenance(Task::new(self.shared.placement.all(), end_pause));
         }
         if self.timers.delayed_under.take_if(|under| *under != gates).is_some() {
             for address in std::mem::take(&mut self.connections.delayed) {
@@ -72,20 +73,20 @@ impl Core {
             && deadline <= Instant::now()
         {
             self.timers.timeouts.pop_first();
-            if self.connections.get(slot).blocked.as_ref().is_some_and(|(blocked, _)| blocked.waiter.claim()) {
+            if self.connections.get(slot).wait().is_some_and(|wait| wait.blocked.waiter.claim()) {
                 self.wake(slot, None);
             }
         }
-        if self.needs_upkeep(gates) {
+        if self.needs_maintenance(gates) {
             let shard = self.id;
-            self.submit_upkeep(Task::new(ShardSet::of(shard), move |ctx| ctx.upkeep(shard)));
+            self.submit_maintenance(Task::new(ShardSet::of(shard), move |ctx| maintenance::run_slice(ctx, shard)));
         }
         if self.now_ms.abs_diff(self.timers.last_sweep_ms) >= SWEEP_MS as u64 {
             self.sweep();
         }
     }
 
-    fn submit_upkeep(&mut self, task: Task) {
+    fn submit_maintenance(&mut self, task: Task) {
         if self.exchange.has_room_for_tasks() {
             self.submit_task(task, true);
             // Parsing comes next, and would keep every shard waiting for this ticket.
@@ -97,20 +98,21 @@ impl Core {
         self.shared.gates.pause_end_ms.load(SeqCst).saturating_sub(self.now_ms)
     }
 
-    fn needs_upkeep(&self, gates: Gates) -> bool {
-        let Some(shard) = self.exchange.home.as_deref().filter(|_| !self.exchange.upkeep_in_flight) else {
+    fn needs_maintenance(&self, gates: Gates) -> bool {
+        let Some(shard) = self.exchange.home.as_deref().filter(|_| !self.exchange.maintenance_in_flight) else {
             return false;
         };
         let removes =
-            || shard.side.due_ms <= self.now_ms as u64 || self.shared.pressure.calls_on(self.id, self.config());
+            || shard.tracking.due_ms <= self.now_ms as u64 || self.shared.pressure.calls_on(self.id, self.config());
         shard.wants_compaction() || gates.expiry() == Expiry::Remove && removes()
     }
 
     /// Closes idle connections and gives spare memory back.
     fn sweep(&mut self) {
-        self.shared.stats[self.id].measure_rates(self.shared.started.elapsed());
-        let (timers, batches) = (&mut self.timers, self.shared.stats[self.id].batches.get());
+        self.shared.stats.cores[self.id].measure_rates(self.shared.stats.started.elapsed());
+        let (timers, batches) = (&mut self.timers, self.shared.stats.cores[self.id].batches.get());
         timers.last_sweep_ms = self.now_ms;
+        self.workspace.scripting.forget_removed();
         let is_idle = std::mem::replace(&mut timers.batches_at_sweep, batches) == batches;
         let has_freed = is_idle && self.exchange.drop_spares();
         if is_idle {
@@ -118,7 +120,7 @@ impl Core {
         }
         let used = memory::used();
         timers.used_at_most = timers.used_at_most.max(used);
-        if janitor::pending() == 0 {
+        if lazy_free::pending() == 0 {
             timers.sweeps_left = timers.sweeps_left.saturating_sub(1);
         }
         if has_freed || timers.sweeps_left == 1 || timers.used_at_most - used > COLLECT_BYTES.max(used / 16) {
@@ -127,11 +129,11 @@ impl Core {
         }
         self.shared.pressure.measure_holes(self.workspace.config());
         let timeout_ms = self.config().timeout * 1000;
-        for slot in (0..self.connections.slots.len()).take_while(|_| timeout_ms > 0) {
-            let Some(connection) = self.connections.slots[slot].as_deref() else { continue };
+        for slot in (0..self.connections.slots.capacity()).take_while(|_| timeout_ms > 0) {
+            let Some(connection) = self.connections.slots.get(slot) else { continue };
             let listens = connection.client.class() != ClientClass::Normal
                 || connection.session.as_ref().is_some_and(|session| session.is_monitor);
-            let waits = connection.stalled || connection.in_flight() || !connection.starved;
+            let waits = connection.is_stalled() || connection.in_flight() || connection.leftover == Leftover::Requests;
             let idle_ms = (self.now_ms as u64).saturating_sub(connection.client.last_active_ms.get());
             if idle_ms > timeout_ms && !listens && !waits && connection.state < State::Released {
                 self.abort(slot as u32);
@@ -151,15 +153,15 @@ impl Core {
         if self.exchange.has_jobs() || self.can_plan() || has_room && !self.exchange.tasks.is_empty() {
             return Rest::No;
         }
-        if has_room && self.needs_upkeep(gates) {
+        if has_room && self.needs_maintenance(gates) {
             return if self.stats().batches.get().is_multiple_of(SLICES_PER_YIELD) { Rest::Yield } else { Rest::No };
         }
         if self.exchange.awaits_horizon() {
             return Rest::Yield;
         }
-        let home = self.exchange.home.as_deref().filter(|_| !self.exchange.upkeep_in_flight && has_room);
+        let home = self.exchange.home.as_deref().filter(|_| !self.exchange.maintenance_in_flight && has_room);
         let due_ms =
-            home.map(|shard| shard.side.due_ms).filter(|&due| due != NEVER && gates.expiry() == Expiry::Remove);
+            home.map(|shard| shard.tracking.due_ms).filter(|&due| due != NEVER && gates.expiry() == Expiry::Remove);
         let sweeps = self.timers.sweeps_left > 0 || self.config().timeout > 0;
         let wall_ms = [
             due_ms.map(|due_ms| due_ms.min(i64::MAX as u64) as i64),
@@ -181,6 +183,6 @@ impl Core {
 
 fn end_pause(ctx: &mut Ctx<'_>) {
     if ctx.shared.gates.pause_end_ms.load(SeqCst) <= ctx.now_ms() {
-        ctx.shared.set_gates(Gates::PAUSED, false);
+        ctx.shared.gates.set(Gates::PAUSED, false);
     }
 }

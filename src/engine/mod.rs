@@ -4,7 +4,7 @@
 //! plan      parse ready connections into a batch, and route each request
 //! exchange  take one ticket; send each shard its part, or ask for a loan; keep ticket order
 //! execute   run a part that is due, with its shards
-//! deliver   have the replies woven back into request order, and give them to their connections
+//! deliver   have the replies merged back into request order, and give them to their connections
 //! ```
 //!
 //! The outcome equals running all batches one after another, in ticket order.
@@ -19,6 +19,7 @@ mod exchange;
 mod execute;
 mod fabric;
 mod housekeeping;
+mod merge;
 mod notices;
 mod plan;
 mod route;
@@ -26,14 +27,13 @@ mod route;
 mod simulation;
 mod spsc;
 mod wait;
-mod weave;
 
 pub use execute::{Executor, Job};
 pub use fabric::Fabric;
 pub use housekeeping::Rest;
 
-use crate::commands::Shared;
-use crate::commands::runtime::{CoreStats, Workspace};
+use crate::observe::CoreStats;
+use crate::runtime::{Shared, Workspace};
 use buffers::Buffers;
 use connection::Connections;
 use exchange::Exchange;
@@ -95,7 +95,7 @@ impl Core {
     }
 
     pub fn stats(&self) -> &CoreStats {
-        &self.shared.stats[self.id]
+        &self.shared.stats.cores[self.id]
     }
 
     pub fn config(&self) -> &crate::config::Config {
@@ -112,7 +112,7 @@ impl Core {
 
     /// The part of a turn that ends with tickets taken and nothing sent yet.
     fn prepare(&mut self) {
-        self.shared.post.begin_turn(self.id);
+        self.shared.wakeups.begin_turn(self.id);
         self.workspace.refresh_config();
         self.now_ms = self.shared.clock.unix_ms();
         self.receive();

@@ -2,19 +2,17 @@
 
 use super::Core;
 use super::connection::Held;
-use crate::commands::runtime::{Notice, Stamp};
+use crate::clients::{Notice, Stamp};
 use crate::resp::Protocol;
 
 impl Core {
     pub(super) fn read_notices(&mut self) {
-        while let Some(notice) = self.shared.post.receive(self.id) {
+        // Tasks come first, so that a notice which was sent before a task is handled before that runs.
+        self.exchange.tasks.extend(std::iter::from_fn(|| self.shared.tasks.receive(self.id)));
+        while let Some(notice) = self.shared.clients.notices.receive(self.id) {
             let (address, held) = match notice {
                 Notice::Message { client, stamp, frame } => (client, Held { stamp, bytes: frame, is_message: true }),
                 Notice::Raw { client, bytes } => (client, Held { stamp: (u64::MAX, 0), bytes, is_message: false }),
-                Notice::Task(task) => {
-                    self.exchange.tasks.push_back(task);
-                    continue;
-                }
                 Notice::Wake { client, reply } => {
                     if self.connections.find(client).is_some() {
                         self.wake(client.slot, reply);

@@ -2,10 +2,10 @@
 
 use super::batch::{Batch, Run};
 use super::buffers::BULKY_BYTES;
-use super::connection::{Connection, State};
+use super::connection::{Connection, Leftover, Progress, Reading, State};
 use super::route::{Lists, Router, Step};
 use super::{Core, Event};
-use crate::commands::Gates;
+use crate::cores::Gates;
 use crate::resp::parser::{Limits, Parsed};
 use crate::resp::{Args, Span};
 
@@ -32,15 +32,15 @@ impl Core {
         for _ in 0..self.connections.ready.len() {
             let Some(slot) = self.connections.ready.pop_front() else { break };
             let connection = self.connections.get(slot);
-            let bulky =
-                connection.had_bulky_replies || connection.parser.is_midway() && connection.backlog() >= BULKY_BYTES;
+            let bulky = connection.last_reply_bytes >= BULKY_BYTES
+                || connection.parser.is_midway() && connection.backlog() >= BULKY_BYTES;
             if bulky && !batch.runs.is_empty() {
                 self.connections.ready.push_front(slot);
                 break;
             }
-            let sealed = self.plan_connection(slot, &mut batch, gates) || bulky && !batch.runs.is_empty();
+            let ends_batch = self.plan_connection(slot, &mut batch, gates) || bulky && !batch.runs.is_empty();
             self.review(slot);
-            if sealed
+            if ends_batch
                 || batch.requests.ops.len().max(batch.requests.callers.len()) >= BATCH_OPS
                 || batch.requests.bytes.len() >= BATCH_BYTES
             {
@@ -54,8 +54,8 @@ impl Core {
     #[inline]
     fn plan_connection(&mut self, slot: u32, batch: &mut Batch, gates: Gates) -> bool {
         let connection = self.connections.get(slot);
-        connection.ready = false;
-        if connection.stalled || connection.state >= State::Closing {
+        connection.progress = Progress::Idle;
+        if connection.state >= State::Closing {
             return false;
         }
         let Some(session) = connection.session.take() else { return false };
@@ -75,7 +75,10 @@ impl Core {
             connection.note_session(&session);
             connection.session = Some(session);
         }
-        connection.stalled = matches!(step, Step::Stall | Step::Seal);
+        let stalls = matches!(step, Step::Stall | Step::StallAndEndBatch);
+        if stalls {
+            connection.progress = Progress::Stalled;
+        }
         if !ops.is_empty() {
             batch.shards.add(&outcome.shards);
             batch.borrowed.add(&outcome.borrowed);
@@ -85,13 +88,13 @@ impl Core {
                 ops,
                 shards: outcome.shards,
                 replies_as_given: outcome.replies_as_given,
-                stalls: connection.stalled,
+                stalls,
                 delivered: false,
             });
             connection.planned_runs = connection.planned_runs.wrapping_add(1);
         }
         self.take_step(slot, step, gates);
-        step == Step::Seal
+        step == Step::StallAndEndBatch
     }
 
     /// Does what the end of a run calls for.
@@ -104,9 +107,10 @@ impl Core {
         }
         connection.client.input_bytes.set(connection.backlog() as u64);
         connection.client.last_active_ms.set(self.now_ms as u64);
-        connection.starved = step == Step::Starved || connection.input.is_empty();
-        if connection.input_paused && (connection.starved || connection.backlog() < BATCH_BYTES) {
-            connection.input_paused = false;
+        let needs_input = step == Step::NeedsInput || connection.input.is_empty();
+        connection.leftover = if needs_input { Leftover::Incomplete } else { Leftover::Requests };
+        if connection.reading == Reading::Paused && (needs_input || connection.backlog() < BATCH_BYTES) {
+            connection.reading = Reading::On;
             self.events.push((slot, Event::ResumeInput));
         }
         match step {
@@ -115,7 +119,7 @@ impl Core {
             Step::Close => connection.state = connection.state.max(State::Closing),
             Step::Abort => self.abort(slot),
             Step::Overflow => self.drop_for_input(slot),
-            Step::Starved | Step::Stall | Step::Seal | Step::AwaitReplies => {}
+            Step::NeedsInput | Step::Stall | Step::StallAndEndBatch | Step::AwaitReplies => {}
         }
     }
 }
@@ -147,7 +151,7 @@ impl Intake<'_> {
                 // A pipeline of other commands is not parsed twice over.
                 try_plain = router.op_count() > before;
                 if connection.backlog() == 0 {
-                    return Step::Starved;
+                    return Step::NeedsInput;
                 }
             }
             let (offset, first_span) = (self.next_offset(connection), self.spans.len());
@@ -156,7 +160,7 @@ impl Intake<'_> {
             let (len, bytes, inline) = match connection.parser.parse(input, limits, self.spans, &mut unquoted) {
                 Ok(Parsed::Request(len)) => (len, input, false),
                 Ok(Parsed::Inline(len)) => (len, &unquoted[..], true),
-                Ok(Parsed::Incomplete) => return Step::Starved,
+                Ok(Parsed::Incomplete) => return Step::NeedsInput,
                 Err(error) => return router.refuse_stream(&error),
             };
             let step = router.route(Args::new(bytes, &self.spans[first_span..]), offset, first_span);
@@ -171,7 +175,7 @@ impl Intake<'_> {
             connection.consumed += len;
             connection.client.requests.add(1);
             if step != Step::Next || router.op_count() >= max_ops || offset + len >= BATCH_BYTES {
-                return if step == Step::Next && connection.backlog() == 0 { Step::Starved } else { step };
+                return if step == Step::Next && connection.backlog() == 0 { Step::NeedsInput } else { step };
             }
         }
     }

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use super::job::Kind;
 use super::{Persistence, changes};
-use crate::commands::{Ctx, Gates};
+use crate::cores::Gates;
+use crate::runtime::Ctx;
 
 fn status(failed: bool) -> &'static str {
     if failed { "err" } else { "ok" }
@@ -21,7 +22,7 @@ impl Persistence {
         let mut field = |name: &str, value: &dyn Display| _ = write!(out, "{name}:{value}\r\n");
         let (agenda, appender, logging) = (self.agenda.lock(), &self.appender, ctx.config().appendonly);
         let running_for = |kind| seconds(agenda.running(kind).map(|job| job.started.elapsed()));
-        let loading = ctx.gates.contains(Gates::LOADING);
+        let loading = ctx.gates().contains(Gates::LOADING);
         let (keys_loaded, keys_expired) = self.startup.get().map_or((0, 0), |loaded| (loaded.keys, loaded.expired));
         let rewrite_waits = (agenda.rewrite || logging && !appender.is_live()) && !agenda.is_rewriting();
 
@@ -45,7 +46,7 @@ impl Persistence {
         field("aof_last_bgrewrite_status", &status(agenda.rewrites.failures > 0));
         field("aof_rewrites", &agenda.rewrites.count);
         field("aof_rewrites_consecutive_failures", &agenda.rewrites.failures);
-        field("aof_last_write_status", &status(ctx.gates.contains(Gates::LOG_FAILED)));
+        field("aof_last_write_status", &status(ctx.gates().contains(Gates::LOG_FAILED)));
         field("aof_last_cow_size", &0);
         if logging {
             field("aof_current_size", &appender.size.load(SeqCst));

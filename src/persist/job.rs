@@ -9,7 +9,7 @@ use std::time::Instant;
 use super::files::Replacement;
 use super::is_whole;
 use super::snapshot::{Cut, Snapshots, cancelled};
-use crate::commands::Ctx;
+use crate::runtime::Ctx;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {

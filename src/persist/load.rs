@@ -5,10 +5,11 @@ use std::ops::Range;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
 
-use crate::commands::script::libraries::{Library, Policy, install};
-use crate::commands::{Ctx, Shared};
 use crate::config::EventClasses;
+use crate::lua::Scripting;
+use crate::lua::libraries::{Library, Policy};
 use crate::rdb::{Decoded, Decoder, Fault, KeyRecord, ReadError, Reader, Record, Source};
+use crate::runtime::{Ctx, Shared};
 use crate::store::types::Limits;
 use crate::store::{Lookahead, ShardSet, Target, Ttl};
 
@@ -35,33 +36,37 @@ pub struct Loaded {
 ///
 /// `Gates::LOADING` must be set. After an error part of the stream is loaded. Not for cores.
 pub fn load_rdb(shared: &Shared, source: &mut Source<impl Read>, overdue: Overdue) -> Result<Loaded, ReadError> {
-    let mut dealer = Dealer::new(shared);
-    let add_library = |library| install(vec![library], Policy::Append);
-    let loaded = read_records(shared, source, overdue, add_library, |head, key, value| dealer.deal(head, key, value));
-    let stored = dealer.finish();
+    let mut distributor = Distributor::new(shared);
+    let add_library = |scripting: &Scripting, library| scripting.install_libraries(vec![library], Policy::Append);
+    let loaded =
+        read_records(shared, source, overdue, add_library, |head, key, value| distributor.add(head, key, value));
+    let stored = distributor.finish();
     loaded.and_then(|loaded| stored.map(|()| loaded))
 }
 
 /// Reads the stream as `load_rdb` does, and changes nothing. What shows only when a value is decoded, or a name comes
 /// twice, is not found.
 pub fn check_rdb(shared: &Shared, source: &mut Source<impl Read>) -> Result<Loaded, ReadError> {
-    read_records(shared, source, Overdue::Keep, |_| Ok(()), |_, _, _| Ok(()))
+    read_records(shared, source, Overdue::Keep, |_, _| Ok(()), |_, _, _| Ok(()))
 }
 
 fn read_records(
     shared: &Shared,
     source: &mut Source<impl Read>,
     overdue: Overdue,
-    add_library: impl Fn(Library) -> crate::resp::Result,
+    add_library: impl Fn(&Scripting, Library) -> crate::resp::Result,
     mut add_key: impl FnMut(KeyRecord, &[u8], &[u8]) -> Result<(), ReadError>,
 ) -> Result<Loaded, ReadError> {
     let (databases, now_ms) = (shared.config().databases, shared.clock.unix_ms());
+    let (scripting, memory_limit) = (Scripting::new(&shared.scripts), shared.config().lua_memory_limit);
     let (mut reader, mut loaded) = (Reader::open(source)?, Loaded::default());
     while let Some(record) = reader.next_record()? {
         match record {
             Record::Aux { name, value } => loaded.aux.push((name, value)),
             Record::Library { offset, code } => {
-                Library::compile(shared, &code, false).and_then(&add_library).map_err(|error| {
+                let key_ranges = |name: &[u8], first: Option<&[u8]>| shared.table.key_ranges(name, first);
+                let library = scripting.compile_library(&code, &key_ranges, memory_limit, false);
+                library.and_then(|library| add_library(&scripting, library)).map_err(|error| {
                     Fault::refused(format_args!("a function library: {}", error.text().escape_ascii())).at(offset)
                 })?;
             }
@@ -99,20 +104,20 @@ struct Pending {
 type Stored = Result<Batch, ReadError>;
 
 /// Sorts keys into a batch for each shard, and keeps a bounded number of batches under way.
-struct Dealer<'a> {
+struct Distributor<'a> {
     shared: &'a Shared,
     filling: Vec<Batch>,
     under_way: usize,
     returns: (Sender<Stored>, Receiver<Stored>),
 }
 
-impl<'a> Dealer<'a> {
+impl<'a> Distributor<'a> {
     fn new(shared: &'a Shared) -> Self {
         let filling = (0..shared.placement.shards).map(|_| Batch::default()).collect();
-        Dealer { shared, filling, under_way: 0, returns: unbounded() }
+        Distributor { shared, filling, under_way: 0, returns: unbounded() }
     }
 
-    fn deal(&mut self, head: KeyRecord, key: &[u8], value: &[u8]) -> Result<(), ReadError> {
+    fn add(&mut self, head: KeyRecord, key: &[u8], value: &[u8]) -> Result<(), ReadError> {
         let (shard, hash) = self.shared.placement.locate(key);
         let Batch { bytes, keys } = &mut self.filling[shard];
         let name = bytes.len()..bytes.len() + key.len();
@@ -139,7 +144,7 @@ impl<'a> Dealer<'a> {
 
     fn receive(&mut self) -> Stored {
         self.under_way -= 1;
-        self.returns.1.recv().expect("the dealer holds a sender")
+        self.returns.1.recv().expect("the distributor holds a sender")
     }
 
     /// Returns only when no batch is under way, even after an error.
@@ -171,8 +176,8 @@ impl Batch {
 
 fn store_key(ctx: &mut Ctx, head: &KeyRecord, name: &[u8], value: &[u8], decoder: &mut Decoder) -> Result<(), Fault> {
     let decoded = decoder.decode(head.encoding, value, Limits::from(ctx.config()))?;
-    let access = ctx.keys.scope.access.restored(head.idle_seconds, head.frequency);
-    ctx.keys.scope.db = head.database;
+    let access = ctx.keys.access_clock().restored(head.idle_seconds, head.frequency);
+    ctx.keys.select(head.database);
     let mut key = ctx.keys.open(name);
     if key.exists() {
         return Err(Fault::Damaged("the key appears twice"));

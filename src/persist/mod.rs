@@ -1,7 +1,7 @@
 //! Keeps the data across restarts: snapshots and the append-only log, in Redis's formats and without a fork.
 //!
 //! ```text
-//! commands, rules --> keeper thread --> job --> snapshot --> dump.rdb, or the log's base
+//! commands, rules --> scheduler thread --> job --> snapshot --> dump.rdb, or the log's base
 //! journal --> aof::Appender --> the log
 //! start: aof::recover or load --> tasks on the shards
 //! ```
@@ -11,13 +11,13 @@
 
 pub mod aof;
 mod claims;
-mod commands;
 mod files;
 mod info;
 mod job;
-mod keeper;
 mod load;
 mod progress;
+mod scheduler;
+mod service;
 mod shutdown;
 pub mod snapshot;
 
@@ -30,18 +30,17 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::commands::runtime::spawn_thread;
-use crate::commands::{Ctx, Gates, Place, Service, Shared};
 use crate::config::Config;
+use crate::cores::{Gates, spawn_thread};
 use crate::rdb::{Fault, Source};
+use crate::runtime::{Ctx, Shared};
 use aof::Appender;
 use claims::Claims;
 use files::about;
 use job::Kind;
-use keeper::{Agenda, Flush};
+use scheduler::Agenda;
 use snapshot::Snapshots;
 
-pub use commands::COMMANDS;
 pub use load::{Loaded, Overdue, check_rdb, load_rdb};
 pub use progress::Progress;
 
@@ -60,7 +59,7 @@ pub struct Persistence {
 
 /// The changes to the data since the process started.
 pub fn changes(shared: &Shared) -> u64 {
-    shared.stats.iter().map(|core| core.keys.changes.get()).sum()
+    shared.stats.cores.iter().map(|core| core.keys.changes.get()).sum()
 }
 
 /// Whether the data may replace the files.
@@ -73,7 +72,7 @@ impl Persistence {
     pub fn install(shared: &Arc<Shared>) -> io::Result<Arc<Self>> {
         let claims = Claims::default();
         claims.take_for(&shared.config())?;
-        shared.set_gates(Gates::LOADING, true);
+        shared.gates.set(Gates::LOADING, true);
         let agenda = Agenda { last_save_ms: shared.clock.unix_ms(), ..Agenda::default() };
         let persistence = Arc::new(Self {
             shared: shared.clone(),
@@ -85,7 +84,9 @@ impl Persistence {
             agenda_changed: Condvar::new(),
             startup: OnceLock::new(),
         });
-        shared.add_service(persistence.clone());
+        shared.services.reporters.add(persistence.clone());
+        shared.services.settings_listeners.add(persistence.clone());
+        shared.services.persistence.get_or_init(|| persistence.clone());
         Ok(persistence)
     }
 
@@ -119,14 +120,14 @@ impl Persistence {
         let keys: usize = self.shared.run(self.shared.placement.all(), move |ctx| {
             this.agenda.lock().saved_changes = changes(ctx.shared);
             this.startup.get_or_init(|| loaded);
-            ctx.shared.set_gates(Gates::LOADING, false);
+            ctx.shared.gates.set(Gates::LOADING, false);
             (0..ctx.keys.databases()).map(|db| ctx.keys.len(db)).sum()
         });
         if keys > 0 {
             log::info!("Loaded {keys} keys in {seconds:.3} s");
         }
         let this = self.clone();
-        spawn_thread("mayfly-keeper", move || this.keep());
+        spawn_thread("mayfly-persist", move || this.run_scheduler());
         Ok(())
     }
 
@@ -151,58 +152,5 @@ impl Persistence {
     pub fn restart_log(&self, ctx: &Ctx<'_>) {
         self.agenda.lock().running(Kind::Rewrite).inspect(|job| job.cancel());
         self.appender.detach(ctx, || ());
-    }
-}
-
-impl Service for Persistence {
-    fn info(&self, ctx: &mut Ctx<'_>, section: &str, out: &mut String) {
-        if section == "persistence" {
-            self.write_info(ctx, out);
-        }
-    }
-
-    fn check_config(&self, old: &Config, new: &Config) -> Result<(), String> {
-        if self.startup.get().is_none() && (old.appendonly, &old.dir) != (new.appendonly, &new.dir) {
-            return Err("the data is still being loaded".into());
-        }
-        if old.dir != new.dir && old.appendonly {
-            return Err("turn appendonly off before changing dir".into());
-        }
-        self.claims.take_for(new).map_err(|error| error.to_string())
-    }
-
-    fn apply_config(&self, ctx: &mut Ctx<'_>, old: &Config) {
-        if old.appendonly && !ctx.config().appendonly {
-            self.restart_log(ctx);
-        }
-        self.claims.release_beyond(ctx.config());
-        let mut agenda = self.agenda.lock();
-        if old.appendonly != ctx.config().appendonly {
-            (agenda.rewrite, agenda.rewrites.failures) = (ctx.config().appendonly, 0);
-        }
-        self.guard_writes(&agenda, ctx.config());
-        self.agenda_changed.notify_one();
-    }
-
-    fn reset_stats(&self) {
-        let mut agenda = self.agenda.lock();
-        (agenda.saves.count, agenda.rewrites.count) = (0, 0);
-    }
-
-    /// As in Redis, FLUSHALL reaches the snapshot without waiting for a rule.
-    fn all_flushed(&self, ctx: &mut Ctx<'_>) {
-        if ctx.config().save.is_empty() || !is_whole(ctx.shared) {
-            return;
-        }
-        // Anywhere else it may be one step of a transaction, whose state is not to be saved.
-        let claim = (ctx.place == Place::Top).then(|| self.claims.snapshot(ctx.config()));
-        let mut agenda = self.agenda.lock();
-        match claim {
-            Some(Ok(claim)) => {
-                agenda.flushed = Some(Flush { claim, head: snapshot::head(ctx), changes: changes(ctx.shared) })
-            }
-            _ => agenda.save_at_once = true,
-        }
-        self.agenda_changed.notify_one();
     }
 }

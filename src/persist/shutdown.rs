@@ -8,57 +8,25 @@ use std::sync::Arc;
 use parking_lot::MutexGuard;
 
 use super::job::Kind;
-use super::keeper::Agenda;
+use super::scheduler::Agenda;
 use super::snapshot::cancelled;
 use super::{Persistence, is_whole};
-use crate::commands::Gates;
+use crate::clients::Waiter;
 use crate::config::ShutdownOptions;
+use crate::cores::Gates;
 use crate::resp::Error;
 use crate::store::ShardSet;
-use crate::store::interest::Waiter;
 
 #[derive(Default)]
 pub(super) struct Shutdown {
-    options: ShutdownOptions,
+    pub(super) options: ShutdownOptions,
     /// The clients to tell if the server stays up.
-    waiters: Vec<Arc<Waiter>>,
-    aborted: bool,
+    pub(super) waiters: Vec<Arc<Waiter>>,
+    pub(super) aborted: bool,
 }
 
 impl Persistence {
-    /// Begins a shutdown, or changes the options of the one under way. Any thread may call it.
-    pub fn request_shutdown(&self, options: ShutdownOptions, waiter: Option<Arc<Waiter>>) {
-        let mut agenda = self.agenda.lock();
-        if self.startup.get().is_none() {
-            log::warn!("Shutting down before the data is loaded; the files stay as they are");
-            self.shared.exit(0);
-        }
-        // A runaway script keeps its shards, so no job can be waited for.
-        if options.contains(ShutdownOptions::NOSAVE) && self.shared.gates.get().contains(Gates::BUSY) {
-            self.sync_log().unwrap_or_else(|error| log::warn!("{error}"));
-            self.exit();
-        }
-        if agenda.shutdown.is_none() || options.contains(ShutdownOptions::NOSAVE) {
-            self.cancel_everything(&agenda);
-        }
-        let shutdown = agenda.shutdown.get_or_insert_default();
-        shutdown.options = options;
-        shutdown.waiters.extend(waiter);
-        self.agenda_changed.notify_one();
-    }
-
-    /// False where no shutdown is under way.
-    pub(super) fn abort_shutdown(&self) -> bool {
-        let mut agenda = self.agenda.lock();
-        agenda
-            .shutdown
-            .as_mut()
-            .map(|shutdown| shutdown.aborted = true)
-            .inspect(|()| self.cancel_everything(&agenda))
-            .is_some()
-    }
-
-    fn cancel_everything(&self, agenda: &Agenda) {
+    pub(super) fn cancel_everything(&self, agenda: &Agenda) {
         agenda.running.iter().for_each(|job| job.cancel());
         self.snapshots.abandon();
     }
@@ -66,7 +34,7 @@ impl Persistence {
     /// Returns only if the server stays up.
     pub(super) fn shut_down(&self) {
         log::info!("Shutting down");
-        self.shared.set_gates(Gates::STOPPING, true);
+        self.shared.gates.set(Gates::STOPPING, true);
         let mut agenda = self.agenda.lock();
         let outcome = self.write_last_files(&mut agenda);
         let Shutdown { options, waiters, aborted } = agenda.shutdown.take().unwrap_or_default();
@@ -75,23 +43,28 @@ impl Persistence {
         }
         let reason = outcome.err().filter(|_| !aborted).map_or("it was aborted".into(), |error| error.to_string());
         log::warn!("The shutdown has failed and the server stays up: {reason}");
-        self.shared.set_gates(Gates::STOPPING, false);
+        self.shared.gates.set(Gates::STOPPING, false);
         for waiter in waiters {
             self.shared
+                .clients
+                .notices
                 .answer(&waiter, |reply| reply.error(&Error::fixed("ERR Errors trying to SHUTDOWN. Check logs.")));
         }
     }
 
     fn write_last_files(&self, agenda: &mut MutexGuard<'_, Agenda>) -> io::Result<()> {
         if let Some(waiter) = agenda.save.take().and_then(|order| order.waiter) {
-            self.shared.answer(&waiter, |reply| reply.error(&Error::fixed("ERR The server is shutting down")));
+            self.shared
+                .clients
+                .notices
+                .answer(&waiter, |reply| reply.error(&Error::fixed("ERR The server is shutting down")));
         }
         MutexGuard::unlocked(agenda, || {
             self.let_writes_finish();
             let is_patient =
                 |shutdown: &Shutdown| !shutdown.aborted && !shutdown.options.contains(ShutdownOptions::NOW);
             let may_wait = || self.agenda.lock().shutdown.as_ref().is_some_and(is_patient);
-            self.shared.services().iter().for_each(|service| service.wind_down(&may_wait));
+            self.shared.services.replication.get().inspect(|replication| replication.let_replicas_catch_up(&may_wait));
         });
         let config = self.shared.config();
         // Half of a primary's data must not replace whole files.
@@ -105,7 +78,7 @@ impl Persistence {
         }
         let mut saved = Ok(());
         if whole && !declined(agenda) && (options(agenda).contains(ShutdownOptions::SAVE) || !config.save.is_empty()) {
-            saved = self.run_last_job(agenda, Kind::Save, |job| self.save(job, None).map(drop));
+            saved = self.run_last_job(agenda, Kind::Save, |job| self.write_snapshot(job, None).map(drop));
         }
         logged.and(if declined(agenda) { Ok(()) } else { saved })
     }
@@ -127,12 +100,12 @@ impl Persistence {
         (0..self.shared.placement.shards).for_each(|core| self.shared.run(ShardSet::of(core), |_| ()));
     }
 
-    fn sync_log(&self) -> io::Result<()> {
+    pub(super) fn sync_log(&self) -> io::Result<()> {
         self.appender.sync().map_err(|error| io::Error::other(format!("cannot write the append-only log: {error}")))
     }
 
-    fn exit(&self) -> ! {
+    pub(super) fn exit(&self) -> ! {
         log::info!("Mayfly is ready to exit");
-        self.shared.exit(0)
+        self.shared.services.exit(0)
     }
 }

@@ -15,10 +15,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::commands::REDIS_VERSION;
-use crate::commands::script::libraries;
-use crate::commands::{Ctx, Gates, Shared};
+use crate::config::REDIS_VERSION;
+use crate::cores::Gates;
 use crate::rdb::{Encoder, Head, Writer};
+use crate::runtime::{Ctx, Shared};
 use crate::store::{ShardSet, SnapshotSink, ValueRef};
 
 /// About 100 µs of encoding.
@@ -144,7 +144,7 @@ impl Snapshots {
     fn relieve(self: &Arc<Self>, state: &mut State) {
         if state.holding_writes && state.queued_bytes <= state.limit_bytes - WALK_AHEAD_BYTES {
             state.holding_writes = false;
-            self.shared.set_gates(Gates::SNAPSHOT_BEHIND, false);
+            self.shared.gates.set(Gates::SNAPSHOT_BEHIND, false);
         }
         if state.queued_bytes <= WALK_AHEAD_BYTES / 2 {
             state.paused.drain(..).for_each(|shard| self.walk(shard));
@@ -185,7 +185,7 @@ impl SnapshotSink for Snapshots {
         state.queued_bytes += chunk.capacity();
         state.chunks.push_back((db, chunk));
         if state.queued_bytes > state.limit_bytes && !std::mem::replace(&mut state.holding_writes, true) {
-            self.shared.set_gates(Gates::SNAPSHOT_BEHIND, true);
+            self.shared.gates.set(Gates::SNAPSHOT_BEHIND, true);
         }
         self.changed.notify_all();
     }
@@ -228,7 +228,7 @@ pub(super) fn head(ctx: &Ctx<'_>) -> Head {
             ("redis-bits", usize::BITS.to_string()),
             ("ctime", (ctx.now_ms() / 1000).to_string()),
         ],
-        libraries: libraries::current().sources().into_iter().map(<[u8]>::to_vec).collect(),
+        libraries: ctx.scripting.libraries().sources().into_iter().map(<[u8]>::to_vec).collect(),
         sizes: in_use.map(|db| (db, ctx.keys.len(db), volatile(db))).collect(),
     }
 }

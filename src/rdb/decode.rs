@@ -6,9 +6,9 @@ use super::format::Encoding;
 use super::input::{Cursor, Input};
 use super::packed::Container;
 use super::{Fault, timed};
-use crate::resp::float::parse_double;
 use crate::store::types::{End, Hash, Limits, List, Set, ZSet};
 use crate::store::{Collection, Value};
+use crate::text::float::parse_double;
 
 /// The kinds of node in [`Encoding::ListOfListpacks`].
 const NODE_PLAIN: usize = 1;

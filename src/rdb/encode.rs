@@ -2,7 +2,7 @@
 
 use super::format::{Encoding, opcode, prefix};
 use super::lzf::Compressor;
-use crate::store::ValueRef;
+use crate::store::{Collection, ValueRef};
 
 /// Shorter strings seldom shrink.
 const MIN_COMPRESSED_BYTES: usize = 24;

@@ -10,7 +10,7 @@ use crate::store::{Value, ValueRef};
 #[derive(Debug, PartialEq)]
 pub(crate) enum PayloadError {
     /// The version or the checksum is wrong.
-    Seal,
+    Footer,
     Content,
 }
 
@@ -23,11 +23,11 @@ impl From<Fault> for PayloadError {
 pub(crate) fn dump_value(value: ValueRef<'_>, compress: bool) -> Vec<u8> {
     let mut body = vec![encoding_of(value) as u8];
     Encoder::new(compress).value(&mut body, value);
-    seal(body)
+    add_footer(body)
 }
 
 pub(crate) fn restore_value(payload: &[u8], limits: Limits) -> Result<Value, PayloadError> {
-    let (mut body, version) = unseal(payload)?;
+    let (mut body, version) = check_footer(payload)?;
     let encoding = Encoding::from_byte(body.byte()?, version)?;
     match Decoder::default().decode(encoding, body.0, limits)? {
         Decoded::String(bytes) => Ok(Value::String(bytes.to_vec())),
@@ -40,11 +40,11 @@ pub(crate) fn restore_value(payload: &[u8], limits: Limits) -> Result<Value, Pay
 pub(crate) fn dump_functions(libraries: &[impl AsRef<[u8]>]) -> Vec<u8> {
     let mut body = Vec::new();
     Encoder::new(true).libraries(&mut body, libraries);
-    seal(body)
+    add_footer(body)
 }
 
 pub(crate) fn restore_functions(payload: &[u8]) -> Result<Vec<Vec<u8>>, PayloadError> {
-    let (mut body, _) = unseal(payload)?;
+    let (mut body, _) = check_footer(payload)?;
     let mut libraries = Vec::new();
     while let Ok(code) = body.byte() {
         if code != opcode::FUNCTION {
@@ -55,16 +55,16 @@ pub(crate) fn restore_functions(payload: &[u8]) -> Result<Vec<Vec<u8>>, PayloadE
     Ok(libraries)
 }
 
-pub(crate) fn seal(mut body: Vec<u8>) -> Vec<u8> {
+pub(crate) fn add_footer(mut body: Vec<u8>) -> Vec<u8> {
     body.extend_from_slice(&WRITTEN_VERSION.to_le_bytes());
     body.extend_from_slice(&CRC.checksum(&body).to_le_bytes());
     body
 }
 
-fn unseal(payload: &[u8]) -> Result<(Cursor<'_>, Version), PayloadError> {
-    let (summed, checksum) = payload.split_last_chunk().ok_or(PayloadError::Seal)?;
-    let (body, version) = summed.split_last_chunk().ok_or(PayloadError::Seal)?;
+fn check_footer(payload: &[u8]) -> Result<(Cursor<'_>, Version), PayloadError> {
+    let (summed, checksum) = payload.split_last_chunk().ok_or(PayloadError::Footer)?;
+    let (body, version) = summed.split_last_chunk().ok_or(PayloadError::Footer)?;
     let version = Version::known(u16::from_le_bytes(*version));
     let version = version.filter(|_| CRC.checksum(summed) == u64::from_le_bytes(*checksum));
-    Ok((Cursor(body), version.ok_or(PayloadError::Seal)?))
+    Ok((Cursor(body), version.ok_or(PayloadError::Footer)?))
 }

@@ -141,8 +141,11 @@ fn skip_value(input: &mut impl Input, encoding: Encoding) -> Result<(), Fault> {
     use Encoding::*;
     let count = match encoding {
         List | Set | Hash | ZSet | ZSetText | ListOfZiplists | ListOfListpacks => input.length()?,
-        _ if encoding.is_timed() => return timed::skip(input, encoding),
-        _ => return input.skip_string(),
+        TimedHashDraft | TimedListpackDraft | TimedHash | TimedListpack | TimedHashValkey => {
+            return timed::skip(input, encoding);
+        }
+        String | HashZipmap | ListZiplist | SetIntset | ZSetZiplist | HashZiplist | HashListpack | ZSetListpack
+        | SetListpack => return input.skip_string(),
     };
     for _ in 0..count {
         if encoding == ListOfListpacks {

@@ -1,6 +1,7 @@
 //! A request's words, borrowed from the buffer that they arrived in.
 
-use super::{Error, Result, parse_int};
+use super::{Error, Result};
+use crate::text::parse_int;
 use std::ops::Index;
 
 /// Where one word lies, counted from the start of its request.

@@ -3,7 +3,8 @@
 //! The parser allocates nothing for what a request announces, and a request that arrives in many pieces is read
 //! twice at most: once to find its end, once to note its words.
 
-use super::{Error, Span, inline, parse_int};
+use super::{Error, Span};
+use crate::text::{parse_int, words};
 
 /// The longest inline request or length line.
 const MAX_LINE_BYTES: usize = 64 * 1024;
@@ -166,22 +167,6 @@ fn small_length(head: [u8; 8]) -> Option<(u32, u32)> {
     Some(((100 * hundreds + 10 * tens + ones) as u32, 8))
 }
 
-/// The number on the line at `at` and the line's end, where it has one or two digits and `kind` before them.
-#[inline(always)]
-fn short_length(input: &[u8], at: usize, kind: u8) -> Option<(usize, usize)> {
-    let &[first, high, low, third, fourth] = input.get(at..)?.first_chunk()?;
-    let (high, digit) = (high.wrapping_sub(b'0'), low.wrapping_sub(b'0'));
-    if first != kind || high > 9 {
-        None
-    } else if [low, third] == *b"\r\n" {
-        Some((usize::from(high), at + 4))
-    } else if digit <= 9 && high > 0 && [third, fourth] == *b"\r\n" {
-        Some((usize::from(high * 10 + digit), at + 5))
-    } else {
-        None
-    }
-}
-
 /// The number, if it is one, on the line at `at`, and the line's end.
 fn length_line(input: &[u8], at: usize, too_long: &str) -> Result<Option<(Option<i64>, usize)>, Error> {
     let line = &input[at..];
@@ -199,9 +184,9 @@ fn length_line(input: &[u8], at: usize, too_long: &str) -> Result<Option<(Option
 
 #[inline(always)]
 fn word_count(input: &[u8], limits: Limits) -> Result<Option<(usize, usize)>, Error> {
-    let (words, end) = match short_length(input, 0, b'*') {
-        Some(found) => found,
-        None => match length_line(input, 0, "too big mbulk count string")? {
+    let (words, end) = match *input {
+        [b'*', digit @ b'0'..=b'9', b'\r', b'\n', ..] => (usize::from(digit - b'0'), 4),
+        _ => match length_line(input, 0, "too big mbulk count string")? {
             None => return Ok(None),
             Some((Some(words), end)) if words <= i64::from(i32::MAX) => (words.max(0) as usize, end),
             Some(_) => return Err(protocol_error("invalid multibulk length")),
@@ -215,8 +200,10 @@ fn word_count(input: &[u8], limits: Limits) -> Result<Option<(usize, usize)>, Er
 
 #[inline(always)]
 fn word(input: &[u8], at: usize, limits: Limits) -> Result<Option<Span>, Error> {
-    let (len, start) = match short_length(input, at, b'$') {
-        Some(found) => found,
+    // A word always follows a line end, with which `small_length` starts.
+    let head = at - b"\r\n".len();
+    let (len, start) = match input.get(head..).and_then(|rest| small_length(*rest.first_chunk()?)) {
+        Some((len, head_len)) => (len as usize, head + head_len as usize),
         None => match long_word_length(input, at, limits)? {
             Some(found) => found,
             None => return Ok(None),
@@ -252,7 +239,7 @@ fn parse_inline(input: &[u8], spans: &mut Vec<Span>, unquoted: &mut Vec<u8>) -> 
         return if too_big { Err(protocol_error("too big inline request")) } else { Ok(Parsed::Incomplete) };
     };
     unquoted.clear();
-    for word in inline::split(&input[..end]).map_err(|_| protocol_error("unbalanced quotes in request"))? {
+    for word in words::split(&input[..end]).map_err(|_| protocol_error("unbalanced quotes in request"))? {
         spans.push(Span::new(unquoted.len(), word.len()));
         unquoted.extend(word);
     }

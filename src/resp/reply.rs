@@ -1,6 +1,7 @@
 //! Writes replies. Handlers name the RESP3 shape; a RESP2 client gets its usual substitute.
 
-use super::{Error, float};
+use super::Error;
+use crate::text::float;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {

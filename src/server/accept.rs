@@ -2,11 +2,12 @@
 
 use super::listen::{Listener, Listeners};
 use super::tls::Tls;
-use crate::commands::Shared;
-use crate::commands::runtime::{Peer, spawn_thread};
+use crate::clients::Peer;
 use crate::config::Config;
+use crate::cores::spawn_thread;
 use crate::driver::Arrival;
 use crate::resp::Error;
+use crate::runtime::Shared;
 use crossbeam_channel::Sender;
 use rustix::event::{PollFd, PollFlags, poll};
 use socket2::{SockAddr, Socket, TcpKeepalive};
@@ -99,7 +100,7 @@ impl Acceptor {
         loads[self.last_core].fetch_add(1, Relaxed);
         let arrival = Arrival { socket, id: shared.clients.new_id(), peer, tls, refusal };
         self.arrivals[self.last_core].send(arrival).map_err(|_| ErrorKind::BrokenPipe)?;
-        shared.post.wake(self.last_core);
+        shared.wakeups.wake(self.last_core);
         Ok(())
     }
 }

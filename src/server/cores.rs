@@ -1,9 +1,10 @@
 //! Starts a thread for each shard, all on one driver.
 
-use crate::commands::{Ctx, Service, Shared};
 use crate::config::IoMode;
 use crate::driver::{Arrival, Driver};
 use crate::engine::Core;
+use crate::runtime::services::Reporter;
+use crate::runtime::{Ctx, Shared};
 use crate::store::MAX_SHARDS;
 use core_affinity::CoreId;
 use crossbeam_channel::{Sender, bounded, unbounded};
@@ -18,8 +19,8 @@ pub struct Cores {
     pub arrivals: Vec<Sender<Arrival>>,
 }
 
-impl Service for Driver {
-    fn info(&self, _: &mut Ctx<'_>, section: &str, out: &mut String) {
+impl Reporter for Driver {
+    fn info(&self, _: &Ctx<'_>, section: &str, out: &mut String) {
         if section == "server" {
             out.push_str(&format!("multiplexing_api:{}\r\n", self.name()));
         }
@@ -57,7 +58,7 @@ pub fn start(shared: &Arc<Shared>) -> Result<Cores, String> {
             start_on(shared, Driver::Epoll)
         }),
     }?;
-    shared.add_service(Arc::new(cores.driver));
+    shared.services.reporters.add(Arc::new(cores.driver));
     Ok(cores)
 }
 

@@ -1,14 +1,13 @@
 //! Opens the listening sockets. None is shared with another process.
 
-use crate::commands::Service;
 use crate::config::Config;
+use crate::runtime::services::Services;
 use socket2::{Domain, SockAddr, Socket, Type};
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 pub struct Listener {
     pub socket: Socket,
@@ -21,20 +20,14 @@ pub struct Listeners {
     socket_file: Option<PathBuf>,
 }
 
-struct SocketFile(Option<PathBuf>);
-
-impl Service for SocketFile {
-    fn stopping(&self) {
-        if let Some(Err(error)) = self.0.as_ref().map(std::fs::remove_file) {
-            log::warn!("Cannot remove the Unix socket: {error}");
-        }
-    }
-}
-
 impl Listeners {
-    /// Tidies up at exit.
-    pub fn service(&self) -> Arc<dyn Service> {
-        Arc::new(SocketFile(self.socket_file.clone()))
+    pub fn tidy_at_exit(&self, services: &Services) {
+        let socket_file = self.socket_file.clone();
+        services.at_exit(|| {
+            if let Some(Err(error)) = socket_file.map(std::fs::remove_file) {
+                log::warn!("Cannot remove the Unix socket: {error}");
+            }
+        });
     }
 }
 

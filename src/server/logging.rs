@@ -9,12 +9,12 @@ use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use log::{Level, Log, Metadata, Record};
 
-use crate::commands::{Ctx, Service};
 use crate::config::Config;
+use crate::runtime::Ctx;
+use crate::runtime::services::SettingsListener;
 
 /// Standard output while unset.
 static FILE: OnceLock<PathBuf> = OnceLock::new();
@@ -26,7 +26,7 @@ struct Logger;
 /// Keeps the role letter of each line in step with `replicaof`.
 pub struct RoleLetter;
 
-impl Service for RoleLetter {
+impl SettingsListener for RoleLetter {
     fn apply_config(&self, ctx: &mut Ctx<'_>, _old: &Config) {
         note_role(ctx.config());
     }
@@ -102,14 +102,5 @@ impl Log for Logger {
 
 /// The local time, as in `20 Dec 2026 01:42:22.123`.
 fn timestamp() -> String {
-    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-    let seconds = now.as_secs() as libc::time_t;
-    let mut text = [0u8; 32];
-    // SAFETY: all zeros is a valid `tm`, the pointers are to live locals, and `strftime` gets the buffer's length.
-    let length = unsafe {
-        let mut local: libc::tm = std::mem::zeroed();
-        libc::localtime_r(&seconds, &mut local);
-        libc::strftime(text.as_mut_ptr().cast(), text.len(), c"%d %b %Y %H:%M:%S".as_ptr(), &local)
-    };
-    format!("{}.{:03}", text[..length].escape_ascii(), now.subsec_millis())
+    jiff::ZonedDateTime::now().strftime("%d %b %Y %H:%M:%S%.3f").to_string()
 }

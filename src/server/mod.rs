@@ -10,12 +10,14 @@ mod process;
 mod signals;
 mod tls;
 
-use crate::commands::runtime::SystemClock;
-use crate::commands::{self, Service, Shared, Table};
+use crate::acl::Definitions;
 use crate::config::{self, Startup};
-use crate::persist::{self, Persistence};
-use crate::replica::{self, Replication};
-use crate::store::{Placement, memory};
+use crate::cores::SystemClock;
+use crate::persist::Persistence;
+use crate::replication::Replication;
+use crate::runtime::{Shared, Table};
+use crate::store::Placement;
+use crate::{commands, memory};
 use parking_lot::Mutex;
 use process::Process;
 use std::process::ExitCode;
@@ -33,21 +35,12 @@ pub fn main() -> ExitCode {
 }
 
 fn command_table() -> Table {
-    Table::new(commands::FAMILIES.iter().copied().chain([persist::COMMANDS, replica::COMMANDS]))
-}
-
-/// Ends the process's ties when the server exits.
-struct Ties(Mutex<Option<Process>>);
-
-impl Service for Ties {
-    fn stopping(&self) {
-        self.0.lock().take();
-    }
+    Table::new(commands::FAMILIES.iter().copied())
 }
 
 fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), String> {
     let table = command_table();
-    let users = commands::acl::Definitions::read(&table, &config)?;
+    let users = Definitions::read(table.names(), &config)?;
     let tls = tls::Tls::new(&config)?;
     if check_only {
         logging::check(&config)?;
@@ -73,19 +66,18 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
 
     let seed = getrandom::u64().map_err(|error| format!("cannot get random bytes: {error}"))?;
     let placement = Placement { seed, shards };
-    memory::janitor::start();
+    memory::lazy_free::start();
     let shared = Shared::new(config, table, placement, Box::new(SystemClock));
     shared.users.replace(users, &shared.config());
-    shared.add_service(shared.users.clone());
-    shared.add_service(Arc::new(logging::RoleLetter));
-    shared.add_service(tls.clone());
-    shared.add_service(listeners.service());
-    shared.add_service(Arc::new(commands::script::Report));
+    shared.services.settings_listeners.add(Arc::new(logging::RoleLetter));
+    shared.services.settings_listeners.add(tls.clone());
+    listeners.tidy_at_exit(&shared.services);
     let persistence = Persistence::install(&shared).map_err(|error| error.to_string())?;
     Replication::install(&shared, persistence.clone());
-    let ties = Arc::new(Ties(Mutex::new(Some(process))));
-    shared.add_service(ties.clone());
-    signals::start(shared.clone())?;
+    let process = Arc::new(Mutex::new(Some(process)));
+    let at_exit = process.clone();
+    shared.services.at_exit(move || drop(at_exit.lock().take()));
+    signals::start(shared.clone(), persistence.clone())?;
     let cores = cores::start(&shared)?;
     metrics::start(&shared, metrics_listeners).map_err(|error| format!("cannot serve metrics: {error}"))?;
     memory::count_baseline();
@@ -95,11 +87,11 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     let acceptor = accept::start(shared.clone(), listeners, tls, cores.arrivals);
     loader.join().map_err(|_| "the loading thread failed")?.unwrap_or_else(|error| {
         logging::fatal(&format!("Cannot start: {error}"));
-        shared.exit(1)
+        shared.services.exit(1)
     });
 
     log::info!("Ready to accept connections on {places}");
-    ties.0.lock().iter_mut().for_each(Process::ready);
+    process.lock().iter_mut().for_each(Process::ready);
     acceptor.join().map_err(|_| "the listening thread failed".into())
 }
 

@@ -1,13 +1,13 @@
 //! SIGTERM and SIGINT act as SHUTDOWN.
 
-use crate::commands::Shared;
-use crate::commands::runtime::spawn_thread;
-use crate::persist::Persistence;
+use crate::cores::spawn_thread;
+use crate::runtime::Shared;
+use crate::runtime::services::PersistenceService;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 use std::sync::Arc;
 
-pub fn start(shared: Arc<Shared>) -> Result<(), String> {
+pub fn start(shared: Arc<Shared>, persistence: Arc<dyn PersistenceService>) -> Result<(), String> {
     // The last two are caught only so that they do not kill: a closed terminal, and a file at its size limit.
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGXFSZ]);
     let mut signals = signals.map_err(|error| format!("cannot handle signals: {error}"))?;
@@ -19,7 +19,7 @@ pub fn start(shared: Arc<Shared>) -> Result<(), String> {
                 _ => continue,
             };
             log::info!("Received {name}");
-            shared.service::<Persistence>().request_shutdown(options, None);
+            persistence.request_shutdown(options, None);
         }
     });
     Ok(())

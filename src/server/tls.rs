@@ -1,7 +1,8 @@
 //! The certificates that new TLS connections get. Reloading leaves open connections as they are.
 
-use crate::commands::{Ctx, Service};
 use crate::config::{Config, tls};
+use crate::runtime::Ctx;
+use crate::runtime::services::SettingsListener;
 use parking_lot::Mutex;
 use rustls::{ServerConfig, ServerConnection};
 use std::io;
@@ -33,7 +34,7 @@ impl Tls {
     }
 }
 
-impl Service for Tls {
+impl SettingsListener for Tls {
     fn check_config(&self, old: &Config, new: &Config) -> Result<(), String> {
         let loaded = if tls::differs(old, new) { load(new) } else { Ok(None) };
         *self.proposed.lock() = loaded.map_err(|reason| format!("Unable to update TLS configuration: {reason}"))?;

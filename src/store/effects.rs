@@ -1,6 +1,4 @@
-//! Changes written down as commands that repeat them exactly: what the log and replicas are fed.
-
-use crate::resp::write_command;
+//! Changes written down as the words of commands that repeat them exactly: what the log and replicas are fed.
 
 #[derive(Clone, Copy)]
 pub struct Record {
@@ -9,48 +7,88 @@ pub struct Record {
     pub db: u16,
     /// An expiry or eviction, which need not be atomic with its request.
     pub incidental: bool,
-    pub end: usize,
+}
+
+/// How far `Effects::bytes` and `Effects::word_lens` reach.
+#[derive(Clone, Copy, Default)]
+struct End {
+    bytes: usize,
+    words: usize,
 }
 
 #[derive(Default)]
 pub struct Effects {
+    /// All words, end to end.
     bytes: Vec<u8>,
-    records: Vec<Record>,
+    word_lens: Vec<u32>,
+    records: Vec<(Record, End)>,
+}
+
+/// The words of one record.
+#[derive(Clone)]
+pub struct Words<'a> {
+    bytes: &'a [u8],
+    lens: std::slice::Iter<'a, u32>,
+}
+
+impl<'a> Iterator for Words<'a> {
+    type Item = &'a [u8];
+
+    #[inline]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        self.bytes.split_off(..*self.lens.next()? as usize)
+    }
+
+    fn count(self) -> usize {
+        self.lens.len()
+    }
 }
 
 impl Effects {
-    pub fn push<W: AsRef<[u8]>>(&mut self, mut record: Record, words: impl IntoIterator<Item = W, IntoIter: Clone>) {
-        write_command(&mut self.bytes, words);
-        record.end = self.bytes.len();
-        self.records.push(record);
+    pub fn push<W: AsRef<[u8]>>(&mut self, record: Record, words: impl IntoIterator<Item = W>) {
+        for word in words {
+            self.bytes.extend_from_slice(word.as_ref());
+            self.word_lens.push(word.as_ref().len() as u32);
+        }
+        self.records.push((record, End { bytes: self.bytes.len(), words: self.word_lens.len() }));
     }
 
     /// Moves all of `other` here.
     pub fn append(&mut self, other: &mut Self) {
-        let base = self.bytes.len();
+        let base = self.end_of(self.len());
         self.bytes.extend_from_slice(&other.bytes);
-        self.records.extend(other.records.iter().map(|&record| Record { end: base + record.end, ..record }));
+        self.word_lens.extend_from_slice(&other.word_lens);
+        let shifted = |end: End| End { bytes: base.bytes + end.bytes, words: base.words + end.words };
+        self.records.extend(other.records.iter().map(|&(record, end)| (record, shifted(end))));
         other.clear();
     }
 
     pub fn clear(&mut self) {
-        self.records.clear();
-        self.bytes.clear();
+        self.truncate(0);
         self.bytes.shrink_to(256 * 1024);
+        self.word_lens.shrink_to(16 * 1024);
     }
 
     /// Keeps the first `len` records.
     pub fn truncate(&mut self, len: usize) {
         self.records.truncate(len);
-        self.bytes.truncate(self.records.last().map_or(0, |record| record.end));
+        let end = self.end_of(self.len());
+        self.bytes.truncate(end.bytes);
+        self.word_lens.truncate(end.words);
     }
 
     pub fn len(&self) -> usize {
         self.records.len()
     }
 
-    pub fn get(&self, index: usize) -> (Record, &[u8]) {
-        let start = index.checked_sub(1).map_or(0, |previous| self.records[previous].end);
-        (self.records[index], &self.bytes[start..self.records[index].end])
+    /// Where the first `count` records end.
+    fn end_of(&self, count: usize) -> End {
+        count.checked_sub(1).map_or(End::default(), |last| self.records[last].1)
+    }
+
+    pub fn get(&self, index: usize) -> (Record, Words<'_>) {
+        let (start, (record, end)) = (self.end_of(index), self.records[index]);
+        let lens = self.word_lens[start.words..end.words].iter();
+        (record, Words { bytes: &self.bytes[start.bytes..end.bytes], lens })
     }
 }

@@ -1,51 +1,35 @@
-//! Who wants to know when a key changes: transactions that watch it and clients blocked on it.
+//! The keys whose changes somebody wants to know of: transactions watch some, and blocked commands await others.
 
-use super::placement::ShardSet;
-use super::value::Kind;
-use crate::resp::{OwnedArgs, Protocol};
 use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-
-/// Where a connection lives. The id is never reused, so a stale address finds nobody.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct ClientAddress {
-    pub id: u64,
-    pub slot: u32,
-    pub core: u16,
-}
+use std::sync::atomic::AtomicBool;
 
 /// Set once any key that a connection watches has changed.
 pub type WatchFlag = AtomicBool;
 
-/// A blocked command. Whoever claims it first, be it a shard or a timeout, answers it.
-pub struct Waiter {
-    pub client: ClientAddress,
-    pub protocol: Protocol,
-    pub db: usize,
-    /// The command to run again, and the words of it that are keys to wait on.
-    pub request: OwnedArgs,
-    pub keys: std::ops::Range<usize>,
-    pub kind: Kind,
-    /// What serving it takes besides the shard of the key that is ready.
-    pub needs: ShardSet,
-    /// The shards of all its keys, where that is more than one.
-    pub spans: ShardSet,
-    pub claimed: AtomicBool,
-}
+/// The keys that are awaited, by database and hash. Who awaits them is not the store's concern: it only reports
+/// when one of them is created.
+#[derive(Default)]
+pub struct Awaited(HashMap<(usize, u64), usize>);
 
-impl Waiter {
-    pub fn claim(&self) -> bool {
-        !self.claimed.swap(true, Ordering::AcqRel)
+impl Awaited {
+    #[inline]
+    pub fn contains(&self, db: usize, hash: u64) -> bool {
+        !self.0.is_empty() && self.0.contains_key(&(db, hash))
     }
 
-    pub fn is_claimed(&self) -> bool {
-        self.claimed.load(Ordering::Acquire)
+    pub fn add(&mut self, db: usize, hash: u64) {
+        *self.0.entry((db, hash)).or_default() += 1;
     }
 
-    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
-        self.request.args().first(self.keys.end).from(self.keys.start)
+    /// Undoes one `add`.
+    pub fn remove(&mut self, db: usize, hash: u64) {
+        match self.0.entry((db, hash)) {
+            Entry::Occupied(count) if *count.get() == 1 => _ = count.remove(),
+            entry => _ = entry.and_modify(|count| *count -= 1),
+        }
     }
 }
 
@@ -80,29 +64,40 @@ impl<T> Interested<T> {
         self.by_db.get(db)?.get(key)
     }
 
+    /// Everyone, once for each of their keys.
+    pub fn all(&self) -> impl Iterator<Item = &Arc<T>> {
+        self.by_db.iter().flat_map(|queues| queues.values().flatten())
+    }
+
     pub fn in_db(&self, db: usize) -> impl Iterator<Item = (&[u8], &VecDeque<Arc<T>>)> {
         self.by_db.get(db).into_iter().flatten().map(|(key, queue)| (&**key, queue))
     }
 
-    pub fn add(&mut self, db: usize, key: &[u8], who: &Arc<T>) {
+    /// Gives whether nobody was interested in the key before.
+    pub fn add(&mut self, db: usize, key: &[u8], who: &Arc<T>) -> bool {
         if self.by_db.len() <= db {
             self.by_db.resize_with(db + 1, HashMap::new);
         }
         let queue = self.by_db[db].entry(key.into()).or_default();
-        self.keys += usize::from(queue.is_empty());
+        let is_first = queue.is_empty();
+        self.keys += usize::from(is_first);
         if queue.back().is_none_or(|last| !Arc::ptr_eq(last, who)) {
             queue.push_back(who.clone());
         }
+        is_first
     }
 
-    pub fn remove(&mut self, db: usize, key: &[u8], who: &Arc<T>) {
-        let Some(queue) = self.by_db.get_mut(db).and_then(|queues| queues.get_mut(key)) else { return };
+    /// Gives whether that has left nobody interested in the key.
+    pub fn remove(&mut self, db: usize, key: &[u8], who: &Arc<T>) -> bool {
+        let Some(queue) = self.by_db.get_mut(db).and_then(|queues| queues.get_mut(key)) else { return false };
         if let Some(position) = queue.iter().position(|other| Arc::ptr_eq(other, who)) {
             queue.remove(position);
         }
-        if queue.is_empty() {
+        let was_last = queue.is_empty();
+        if was_last {
             self.by_db[db].remove(key);
             self.keys -= 1;
         }
+        was_last
     }
 }

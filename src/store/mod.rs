@@ -1,26 +1,24 @@
-//! The data. It knows nothing of sockets, threads or commands.
+//! The data. It knows nothing of clients, threads or the wire protocol.
 //!
 //! ```text
 //! keyspace   the shards a core holds, and the one write path
-//!   shard    a core's databases, with who watches and waits on their keys
+//!   shard    a core's databases, with which of their keys are watched or awaited
 //!     db     table + slab + wheel
-//!       types, memory
+//!       types
 //! ```
 
-pub mod counters;
 mod db;
 pub mod effects;
 mod eviction;
 pub mod interest;
 mod keyspace;
-pub mod memory;
 mod placement;
 mod shard;
 pub mod types;
 mod value;
 
 pub use db::{Db, NEVER, SnapshotSink};
-pub use keyspace::{Event, Expiry, Keyspace, Lookahead, Scope, Tally, Target, Ttl};
+pub use keyspace::{Event, Expiry, KeyStats, Keyspace, Lookahead, Target, Ttl};
 pub use placement::{MAX_SHARDS, Placement, ShardSet};
 pub use shard::Shard;
-pub use value::{Collection, Kind, Value, ValueRef};
+pub use value::{Collection, Kind, Value, ValueRef, WrongType};

@@ -2,8 +2,8 @@
 
 use super::db::{Db, NEVER, SnapshotSink};
 use super::eviction::Candidates;
-use super::interest::{Interested, Waiter, WatchFlag};
-use super::memory::janitor;
+use super::interest::{Awaited, Interested, WatchFlag};
+use crate::memory::lazy_free;
 use std::sync::Arc;
 
 /// Aligned so that neighbours, which other cores write, share no cache line with it.
@@ -11,7 +11,7 @@ use std::sync::Arc;
 pub struct Shard {
     pub id: usize,
     pub dbs: Vec<Db>,
-    pub side: Side,
+    pub tracking: Tracking,
     pub(super) candidates: Candidates,
     /// Databases that were flushed while a snapshot still needs them.
     flushed: Vec<Db>,
@@ -19,9 +19,9 @@ pub struct Shard {
 }
 
 /// What a change to a key updates besides its database.
-pub struct Side {
+pub struct Tracking {
     pub watchers: Interested<WatchFlag>,
-    pub waiters: Interested<Waiter>,
+    pub awaited: Awaited,
     /// No key is due before this.
     pub due_ms: u64,
     /// Slots freed since compaction last found nothing to do.
@@ -30,14 +30,14 @@ pub struct Side {
 
 impl Shard {
     pub fn new(id: usize, databases: usize, seed: u64) -> Box<Self> {
-        let side =
-            Side { watchers: Interested::default(), waiters: Interested::default(), due_ms: NEVER, freed_slots: 0 };
+        let tracking =
+            Tracking { watchers: Interested::default(), awaited: Awaited::default(), due_ms: NEVER, freed_slots: 0 };
         let dbs = (0..databases).map(|_| Db::new(seed)).collect();
-        Box::new(Self { id, dbs, side, candidates: Candidates::default(), flushed: Vec::new(), seed })
+        Box::new(Self { id, dbs, tracking, candidates: Candidates::default(), flushed: Vec::new(), seed })
     }
 
     pub fn wants_compaction(&self) -> bool {
-        self.side.freed_slots >= 16
+        self.tracking.freed_slots >= 16
     }
 
     pub(super) fn clear(&mut self, db: usize, free_now: bool) {
@@ -45,7 +45,7 @@ impl Shard {
         if old.is_capturing() {
             self.flushed.push(old);
         } else if !free_now && !old.is_cheap_to_drop() {
-            janitor::dispose(old);
+            lazy_free::dispose(old);
         }
     }
 
@@ -57,7 +57,7 @@ impl Shard {
     /// Encodes about `budget` more bytes. True once the sink has been given the whole shard.
     pub fn walk_snapshot(&mut self, budget: usize) -> bool {
         self.flushed.iter_mut().chain(&mut self.dbs).fold(budget, |budget, db| db.walk_capture(budget));
-        self.flushed.extract_if(.., |db| !db.is_capturing()).for_each(janitor::dispose);
+        self.flushed.extract_if(.., |db| !db.is_capturing()).for_each(lazy_free::dispose);
         !self.flushed.iter().chain(&self.dbs).any(Db::is_capturing)
     }
 }

@@ -1,10 +1,13 @@
 //! The values that a key can hold, owned and borrowed.
+//!
+//! To add a type, implement [`Collection`] for it and name it in `variants!`. No match on a type has a wildcard arm,
+//! here, in the entry's layout or in the snapshot format, so the compiler then lists all that is missing.
 
-use super::memory::janitor;
 use super::types::{Hash, List, Set, ZSet};
 use crate::config::EventClasses;
+use crate::memory::lazy_free;
 
-/// A value that takes more than this many frees to drop goes to the janitor.
+/// A value that takes more than this many frees to drop goes to the lazy-free thread.
 const FREE_ON_CORE_EFFORT: usize = 256;
 const BYTES_PER_FREE_EFFORT: usize = 32 * 1024;
 
@@ -89,7 +92,7 @@ impl Value {
             Self::ZSet(zset) => zset.free_effort(),
         };
         if effort > FREE_ON_CORE_EFFORT {
-            janitor::dispose(self);
+            lazy_free::dispose(self);
         }
     }
 }
@@ -120,42 +123,55 @@ impl<'a> ValueRef<'a> {
     }
 }
 
-/// A value type other than a string. A key never holds an empty one.
-pub trait Collection: Default + 'static {
-    const KIND: Kind;
+/// A key holds another type of value than the one asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WrongType;
+
+/// What a value type other than a string supplies to the store. `Clone` is what COPY does. A key never holds an
+/// empty collection.
+pub trait Collection: Variant + Default + Clone + Send + 'static {
     fn len(&self) -> usize;
-    fn is_empty(&self) -> bool;
-    fn into_value(self) -> Value;
-    fn from_ref(value: ValueRef<'_>) -> Option<&Self>;
-    fn from_mut(value: ValueMut<'_>) -> Option<&mut Self>;
+
+    fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The name that OBJECT ENCODING gives.
+    fn encoding(&self) -> &'static str;
+
+    /// The bytes that it holds outside its entry. For a large one this may be an estimate.
+    fn heap_bytes(&self) -> usize;
+
+    /// About how many allocations a drop frees.
+    fn free_effort(&self) -> usize;
 }
 
-macro_rules! collections {
+/// Ties a type to its variant of [`Kind`], [`Value`], [`ValueRef`] and [`ValueMut`].
+pub trait Variant: Sized {
+    const KIND: Kind;
+    fn into_value(self) -> Value;
+    fn from_ref(value: ValueRef<'_>) -> Result<&Self, WrongType>;
+    fn from_mut(value: ValueMut<'_>) -> Result<&mut Self, WrongType>;
+}
+
+macro_rules! variants {
     ($($name:ident),*) => {$(
-        impl Collection for $name {
+        impl Variant for $name {
             const KIND: Kind = Kind::$name;
-
-            fn len(&self) -> usize {
-                $name::len(self)
-            }
-
-            fn is_empty(&self) -> bool {
-                $name::is_empty(self)
-            }
 
             fn into_value(self) -> Value {
                 Value::$name(self)
             }
 
-            fn from_ref(value: ValueRef<'_>) -> Option<&Self> {
-                if let ValueRef::$name(found) = value { Some(found) } else { None }
+            fn from_ref(value: ValueRef<'_>) -> Result<&Self, WrongType> {
+                if let ValueRef::$name(found) = value { Ok(found) } else { Err(WrongType) }
             }
 
-            fn from_mut(value: ValueMut<'_>) -> Option<&mut Self> {
-                if let ValueMut::$name(found) = value { Some(found) } else { None }
+            fn from_mut(value: ValueMut<'_>) -> Result<&mut Self, WrongType> {
+                if let ValueMut::$name(found) = value { Ok(found) } else { Err(WrongType) }
             }
         }
     )*};
 }
 
-collections!(List, Hash, Set, ZSet);
+variants!(List, Hash, Set, ZSet);

@@ -2,8 +2,9 @@
 
 use super::{HELP, docs};
 use crate::commands::prelude::*;
-use crate::commands::{Find, KeyFlags, KeySpec, Table};
-use crate::resp::{Reply, glob};
+use crate::resp::Reply;
+use crate::runtime::{Find, KeyFlags, KeySpec, Table};
+use crate::text::glob;
 
 const INTROSPECTION: Command = Command { group: Group::Connection, ..HELP };
 

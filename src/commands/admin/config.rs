@@ -4,6 +4,7 @@ use super::{ADMIN, HELP};
 use crate::commands::prelude::*;
 use crate::config::{self, SetError};
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub const COMMANDS: &[Command] = &[
     Command { name: "config", summary: "Reads and changes settings.", ..Command::ROW },
@@ -91,8 +92,10 @@ fn rewrite(ctx: &mut Ctx, _: Args) -> Result {
 }
 
 fn resetstat(ctx: &mut Ctx, _: Args) -> Result {
-    ctx.shared.stats.iter().for_each(|core| core.reset());
-    ctx.shared.services().iter().for_each(|service| service.reset_stats());
+    ctx.shared.stats.cores.iter().for_each(|core| core.reset());
+    ctx.shared.users.denials.lock().reset_counts();
+    ctx.shared.scripts.cache.evictions.store(0, Relaxed);
+    ctx.shared.services.reporters.all().iter().for_each(|reporter| reporter.reset_stats());
     // This call was counted before it ran.
     if let Some(command) = ctx.shared.table.get(b"config|resetstat") {
         ctx.stats.commands[command.derived.id].calls.set(1);

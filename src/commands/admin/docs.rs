@@ -2,9 +2,9 @@
 
 use super::command::{children, write_set};
 use super::syntax::{self, Argument, Form};
-use crate::commands::Table;
 use crate::commands::prelude::*;
 use crate::resp::Reply;
+use crate::runtime::Table;
 
 pub(super) fn docs(ctx: &mut Ctx, args: Args) -> Result {
     let table = &ctx.shared.table;

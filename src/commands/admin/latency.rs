@@ -2,8 +2,8 @@
 
 use super::{ADMIN, HELP};
 use crate::commands::prelude::*;
+use crate::counters::Histogram;
 use crate::resp::Reply;
-use crate::store::counters::Histogram;
 use std::collections::BTreeMap;
 
 const GRAPH_WIDTH: u64 = 40;
@@ -57,7 +57,7 @@ fn write_numbers(reply: &mut Reply, numbers: &[u64]) {
 }
 
 fn latest(ctx: &mut Ctx, _: Args) -> Result {
-    let events = ctx.shared.latency.events();
+    let events = ctx.shared.stats.latency.events();
     ctx.reply.array(events.len());
     for (name, delays) in events.iter() {
         let (unix_seconds, latest_ms) = delays.recent.back().copied().unwrap_or_default();
@@ -70,7 +70,7 @@ fn latest(ctx: &mut Ctx, _: Args) -> Result {
 
 /// The seconds and lengths of an event's recent delays, oldest first.
 fn recent(ctx: &Ctx, event: &[u8]) -> Vec<(u64, u64)> {
-    let events = ctx.shared.latency.events();
+    let events = ctx.shared.stats.latency.events();
     events.get(event).map(|delays| delays.recent.iter().copied().collect()).unwrap_or_default()
 }
 
@@ -102,7 +102,7 @@ fn graph(ctx: &mut Ctx, args: Args) -> Result {
 
 fn doctor(ctx: &mut Ctx, _: Args) -> Result {
     let mut text = String::new();
-    for (name, delays) in ctx.shared.latency.events().iter() {
+    for (name, delays) in ctx.shared.stats.latency.events().iter() {
         let (name, count, mean, max) = (name.escape_ascii(), delays.count, delays.sum_ms / delays.count, delays.max_ms);
         text += &format!("{name}: {count} delays, {mean} ms on average and {max} ms at most.\n");
     }
@@ -118,7 +118,7 @@ fn doctor(ctx: &mut Ctx, _: Args) -> Result {
 }
 
 fn reset(ctx: &mut Ctx, args: Args) -> Result {
-    let mut events = ctx.shared.latency.events();
+    let mut events = ctx.shared.stats.latency.events();
     ctx.reply.count(match args.from(2) {
         names if names.is_empty() => std::mem::take(&mut *events).len(),
         names => names.filter_map(|name| events.remove(name)).count(),
@@ -132,10 +132,10 @@ fn histogram(ctx: &mut Ctx, args: Args) -> Result {
         args.len() == 2 || (2..args.len()).any(|word| args.is(word, row.name) || args.is(word, parent))
     };
     let rows = ctx.shared.table.rows().iter().filter(|row| ctx.config().latency_tracking && is_asked_for(row));
-    let timed: Vec<_> = rows.filter_map(|row| Some((row, ctx.shared.durations_ns(row)?))).collect();
+    let timed: Vec<_> = rows.filter_map(|row| Some((row, ctx.shared.stats.durations_ns(row.derived.id)?))).collect();
     ctx.reply.map(timed.len());
     for (row, durations) in timed {
-        let calls = ctx.shared.total(|core| &core.commands[row.derived.id].calls);
+        let calls = ctx.shared.stats.total(|core| &core.commands[row.derived.id].calls);
         ctx.reply.bulk(row.name);
         ctx.reply.map(2);
         ctx.reply.bulk("calls");

@@ -1,9 +1,9 @@
 //! MEMORY, and the account of memory that INFO shares with it.
 
 use super::HELP;
+use crate::clients::ClientClass;
 use crate::commands::prelude::*;
-use crate::commands::runtime::ClientClass;
-use crate::store::memory::{self, janitor};
+use crate::memory::{self, lazy_free};
 use crate::store::{Db, ShardSet};
 
 const REPORT: Command = Command { arity: 2, route: Route::All, ..Command::ROW };
@@ -168,7 +168,7 @@ fn doctor(ctx: &mut Ctx, _: Args) -> Result {
         (resident > used + NOTABLE.max(used / 2), "Much more is resident than in use; MEMORY PURGE may return it."),
         (client_buffers > NOTABLE.max(used / 10), "Clients' buffers are large; CLIENT LIST shows whose."),
         (replica_buffers > NOTABLE.max(used / 10), "A replica is far behind; INFO replication shows which."),
-        (janitor::pending() > 0, "Deleted values are still being freed in the background."),
+        (lazy_free::pending() > 0, "Deleted values are still being freed in the background."),
     ];
     let found: Vec<_> = findings.into_iter().filter(|&(applies, _)| applies).map(|(_, finding)| finding).collect();
     let verdict = if found.is_empty() { "No problem found.".into() } else { found.join("\n") };

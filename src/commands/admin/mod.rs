@@ -6,6 +6,8 @@ mod docs;
 pub mod info;
 pub mod latency;
 pub mod memory;
+pub mod persistence;
+pub mod replication;
 pub mod slowlog;
 mod syntax;
 

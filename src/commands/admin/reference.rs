@@ -1,8 +1,8 @@
 //! Generates docs/commands.md from the command table.
 
 use super::command::category_names;
-use crate::commands::Table;
 use crate::generated::code;
+use crate::runtime::Table;
 
 const INTRODUCTION: &str = "\
 # Commands

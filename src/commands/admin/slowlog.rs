@@ -31,7 +31,7 @@ fn get(ctx: &mut Ctx, args: Args) -> Result {
         },
         _ => return Err(Error::subcommand_syntax("SLOWLOG", &args[1])),
     };
-    let entries = ctx.shared.slowlog.entries(ctx.config());
+    let entries = ctx.shared.stats.slowlog.entries(ctx.config());
     ctx.reply.array(count.min(entries.len()));
     for entry in entries.iter().take(count) {
         ctx.reply.array(6);
@@ -44,13 +44,13 @@ fn get(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 fn len(ctx: &mut Ctx, _: Args) -> Result {
-    let len = ctx.shared.slowlog.entries(ctx.config()).len();
+    let len = ctx.shared.stats.slowlog.entries(ctx.config()).len();
     ctx.reply.count(len);
     Ok(())
 }
 
 fn reset(ctx: &mut Ctx, _: Args) -> Result {
-    ctx.shared.slowlog.entries(ctx.config()).clear();
+    ctx.shared.stats.slowlog.entries(ctx.config()).clear();
     ctx.reply.ok();
     Ok(())
 }

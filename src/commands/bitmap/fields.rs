@@ -1,9 +1,9 @@
 //! BITFIELD: integers of any width at any bit offset.
 
 use super::{BITMAP, parse_offset};
-use crate::commands::KeyFlags;
 use crate::commands::prelude::*;
-use crate::resp::parse_int;
+use crate::runtime::KeyFlags;
+use crate::text::parse_int;
 
 pub const COMMANDS: &[Command] = &[
     Command {
@@ -194,5 +194,6 @@ fn bitfield(ctx: &mut Ctx, args: Args, may_write: bool) -> Result {
                 step.field.write(bytes, new);
             }
         }
-    })
+    })?;
+    Ok(())
 }

@@ -5,7 +5,7 @@ pub mod fields;
 mod search;
 
 use super::prelude::*;
-use crate::resp::parse_int;
+use crate::text::parse_int;
 
 const BITMAP: Command = Command { group: Group::Bitmap, ..Command::ROW };
 

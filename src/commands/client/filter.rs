@@ -1,9 +1,9 @@
 //! The filters of CLIENT LIST and CLIENT KILL. A connection has to pass all of them.
 
-use super::describe::Seen;
+use crate::clients::ClientClass;
 use crate::commands::prelude::*;
-use crate::commands::runtime::ClientClass;
-use crate::resp::parse_int;
+use crate::runtime::client_line::Seen;
+use crate::text::parse_int;
 
 /// Every flag that Redis or Valkey shows. No connection here has the others, but tools ask for them.
 const KNOWN_FLAGS: &[u8] = b"OSMPxbtRBdcuAUreTIiEN";

@@ -1,12 +1,9 @@
 //! HELLO and CLIENT: what a connection says about itself, and what an operator does to connections.
 
-mod describe;
 mod filter;
 pub mod monitor;
 pub mod others;
 pub mod own;
-
-pub use describe::describe;
 
 use super::prelude::*;
 

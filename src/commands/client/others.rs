@@ -1,11 +1,12 @@
 //! Commands that look at or change other connections.
 
 use super::SUBCOMMAND;
-use super::describe::Seen;
 use super::filter::Filter;
-use crate::commands::Gates;
+use crate::clients::Notice;
 use crate::commands::prelude::*;
-use crate::commands::runtime::{Client, Notice};
+use crate::cores::Gates;
+use crate::runtime::client_line::Seen;
+use crate::runtime::{blocking, permissions};
 use std::sync::atomic::Ordering::SeqCst;
 
 const ADMIN: Command = Command { flags: SUBCOMMAND.flags.union(flags!(ADMIN)), route: Route::Admin, ..SUBCOMMAND };
@@ -54,16 +55,6 @@ pub const COMMANDS: &[Command] = &[
     Command { name: "client|unpause", summary: "Ends a pause.", run: unpause, ..ADMIN },
 ];
 
-impl Ctx<'_> {
-    /// Closes a connection: the caller's own after its reply, any other at once.
-    pub fn close_client(&mut self, client: &Client) {
-        match self.session.as_mut().filter(|session| session.caller.client.address == client.address) {
-            Some(session) => session.closing = true,
-            None => self.shared.disconnect(client.address),
-        }
-    }
-}
-
 fn list(ctx: &mut Ctx, args: Args) -> Result {
     let filter = Filter::parse(ctx, args.from(2), false)?;
     ctx.session()?.publish();
@@ -85,8 +76,8 @@ fn kill(ctx: &mut Ctx, args: Args) -> Result {
     ctx.session()?.publish();
     let mut victims = ctx.shared.clients.all();
     victims.retain(|client| filter.passes(&Seen::new(client, ctx.now_ms())));
-    victims.iter().for_each(|client| ctx.close_client(client));
-    let cuts_link = filter.names_primary && ctx.shared.services().iter().any(|service| service.close_primary_link());
+    victims.iter().for_each(|client| permissions::close_client(ctx, client));
+    let cuts_link = filter.names_primary && ctx.shared.services.replication()?.close_primary_link();
     match victims.len() + usize::from(cuts_link) {
         0 if by_address => return Err(Error::fixed("ERR No such client")),
         _ if by_address => ctx.reply.ok(),
@@ -102,12 +93,12 @@ fn unblock(ctx: &mut Ctx, args: Args) -> Result {
         return Err(Error::fixed("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR"));
     }
     let ended = match ctx.shared.clients.get(args.int(2)? as u64).and_then(|client| client.waiter()) {
-        Some(waiter) if args.is(3, "error") => ctx.shared.answer(&waiter, |reply| {
+        Some(waiter) if args.is(3, "error") => ctx.shared.clients.notices.answer(&waiter, |reply| {
             ctx.stats.count_error(&UNBLOCKED);
             reply.error(&UNBLOCKED);
         }),
         Some(waiter) if waiter.claim() => {
-            ctx.shared.post.send(Notice::Wake { client: waiter.client, reply: None });
+            ctx.shared.clients.notices.send(Notice::Wake { client: waiter.client, reply: None });
             true
         }
         _ => false,
@@ -124,15 +115,15 @@ fn pause(ctx: &mut Ctx, args: Args) -> Result {
         Some(_) if !args.is(3, "all") => return Err(Error::fixed("ERR CLIENT PAUSE mode must be WRITE or ALL")),
         _ => Gates::ALL_PAUSED,
     };
-    let end_ms = ctx.now_ms() + ctx.parse_timeout_ms(&args[2])?;
+    let end_ms = ctx.now_ms() + blocking::parse_timeout_ms(ctx, &args[2])?;
     ctx.shared.gates.pause_end_ms.fetch_max(end_ms, SeqCst);
-    ctx.shared.set_gates(gate, true);
+    ctx.shared.gates.set(gate, true);
     ctx.reply.ok();
     Ok(())
 }
 
 fn unpause(ctx: &mut Ctx, _: Args) -> Result {
-    ctx.shared.set_gates(Gates::PAUSED, false);
+    ctx.shared.gates.set(Gates::PAUSED, false);
     ctx.shared.gates.pause_end_ms.store(0, SeqCst);
     ctx.reply.ok();
     Ok(())

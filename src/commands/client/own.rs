@@ -1,10 +1,14 @@
 //! Commands about the connection that sends them.
 
-use super::{SUBCOMMAND, describe};
+use super::SUBCOMMAND;
+use crate::commands::help;
 use crate::commands::prelude::*;
-use crate::commands::runtime::ReplyMode;
-use crate::commands::{Caller, Gates, REDIS_VERSION, acl, help};
-use crate::resp::{Protocol, parse_int};
+use crate::config::REDIS_VERSION;
+use crate::cores::Gates;
+use crate::resp::Protocol;
+use crate::runtime::client_line::describe;
+use crate::runtime::{Caller, ReplyMode, Session, permissions};
+use crate::text::parse_int;
 use std::sync::Arc;
 
 const OWN: Command = Command { flags: SUBCOMMAND.flags.union(flags!(ALLOW_BUSY)), ..SUBCOMMAND };
@@ -58,7 +62,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "client|reply",
         arity: 3,
-        flags: OWN.flags.union(flags!(NO_MULTI | SETS_REPLY_MODE)),
+        flags: OWN.flags.union(flags!(NO_MULTI)),
         syntax: "<ON | OFF | SKIP>",
         summary: "Turns this connection's replies on or off, or skips the next one.",
         run: reply,
@@ -112,7 +116,7 @@ fn hello(ctx: &mut Ctx, args: Args) -> Result {
         }
     }
     if let Some((user, password)) = login {
-        acl::log_in(ctx, &args[0], user, password)?;
+        permissions::log_in(ctx, &args[0], user, password)?;
     }
     if !ctx.session()?.authenticated && !ctx.shared.users.is_open() {
         return Err(Error::fixed(
@@ -131,7 +135,7 @@ fn hello(ctx: &mut Ctx, args: Args) -> Result {
 }
 
 fn introduce_server(ctx: &mut Ctx) {
-    let role = if ctx.gates.contains(Gates::FOLLOWING) { "replica" } else { "master" };
+    let role = if ctx.gates().contains(Gates::FOLLOWING) { "replica" } else { "master" };
     let reply = &mut ctx.reply;
     reply.map(7);
     ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| reply.bulk(word));
@@ -194,12 +198,13 @@ fn switch(args: Args) -> Result<bool> {
 }
 
 fn reply(ctx: &mut Ctx, args: Args) -> Result {
-    let mode = &mut ctx.session()?.reply_mode;
+    let Session { reply_mode: mode, own_reply_is_sent, .. } = ctx.session()?;
     if !args.is(2, "skip") {
         *mode = if switch(args)? { ReplyMode::On } else { ReplyMode::Off };
     } else if *mode == ReplyMode::On {
         *mode = ReplyMode::Skip;
     }
+    *own_reply_is_sent = Some(*mode == ReplyMode::On);
     ctx.reply.ok();
     Ok(())
 }
@@ -213,7 +218,7 @@ fn no_evict(ctx: &mut Ctx, args: Args) -> Result {
 fn no_touch(ctx: &mut Ctx, args: Args) -> Result {
     let (touches, session) = (!switch(args)?, ctx.session()?);
     session.caller = Arc::new(Caller { touches, ..Caller::clone(&session.caller) });
-    ctx.keys.scope.touches = touches;
+    ctx.keys.set_touches(touches);
     ctx.reply.ok();
     Ok(())
 }

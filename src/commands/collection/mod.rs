@@ -8,9 +8,9 @@ pub mod scan;
 pub use members::Members;
 
 use super::prelude::*;
-use crate::resp::parse_int;
 use crate::store::Collection;
 use crate::store::types::Limits;
+use crate::text::parse_int;
 use std::ops::Range;
 
 pub const BAD_KEY_COUNT: Error = Error::fixed("ERR numkeys should be greater than 0");
@@ -54,6 +54,12 @@ pub fn index_range(start: i64, stop: i64, len: usize) -> Range<usize> {
     let from_front = |index: i64| if index < 0 { index + len } else { index };
     let start = from_front(start).clamp(0, len);
     start as usize..from_front(stop).saturating_add(1).clamp(start, len) as usize
+}
+
+/// What `Key::update` wants from a change that has been made.
+#[inline]
+pub fn changed<R>(result: R, event: &'static str) -> Result<(R, Option<&'static str>)> {
+    Ok((result, Some(event)))
 }
 
 /// What `Key::update` wants from a change that counts its work: `event`, unless there was none.

@@ -5,9 +5,10 @@
 use super::{BAD_KEY_COUNT, parse_count};
 use crate::commands::prelude::*;
 use crate::resp::Reply;
-use crate::resp::float::{LongDouble, parse_double};
+use crate::runtime::blocking;
 use crate::store::Collection;
 use crate::store::types::End;
+use crate::text::float::{LongDouble, parse_double};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -111,7 +112,7 @@ impl Request {
 
     fn try_or_block<T: Poppable>(self, ctx: &mut Ctx, args: Args, timeout: &[u8]) -> Result {
         let timeout = parse_timeout(ctx, timeout)?;
-        if self.try_keys::<T>(ctx, args)? { Ok(()) } else { ctx.block(args, self.keys, T::KIND, timeout) }
+        if self.try_keys::<T>(ctx, args)? { Ok(()) } else { blocking::block(ctx, args, self.keys, T::KIND, timeout) }
     }
 }
 

@@ -1,11 +1,11 @@
 //! Commands that change a hash.
 
 use super::HASH;
-use crate::commands::collection::{self, counted, limits};
+use crate::commands::collection::{self, changed, counted, limits};
 use crate::commands::prelude::*;
-use crate::resp::float::LongDouble;
-use crate::resp::parse_int;
 use crate::store::types::Hash;
+use crate::text::float::LongDouble;
+use crate::text::parse_int;
 
 const HSET: Command = Command {
     name: "hset",
@@ -77,7 +77,7 @@ fn set_fields(ctx: &mut Ctx, args: Args, command: &str) -> Result<usize> {
     }
     let limits = limits(ctx);
     ctx.keys.write(&args[1]).upsert(|hash: &mut Hash| {
-        Ok((args.from(2).pairs().filter(|(field, value)| hash.insert(field, value, limits)).count(), Some("hset")))
+        changed(args.from(2).pairs().filter(|(field, value)| hash.insert(field, value, limits)).count(), "hset")
     })
 }
 
@@ -109,7 +109,7 @@ fn hincrby(ctx: &mut Ctx, args: Args) -> Result {
         let old = old.ok_or(Error::fixed("ERR hash value is not an integer"))?;
         let sum = old.checked_add(increment).ok_or(Error::OVERFLOW)?;
         hash.insert(&args[2], itoa::Buffer::new().format(sum).as_bytes(), limits);
-        Ok((sum, Some("hincrby")))
+        changed(sum, "hincrby")
     })?;
     ctx.reply.int(sum);
     Ok(())
@@ -126,7 +126,7 @@ fn hincrbyfloat(ctx: &mut Ctx, args: Args) -> Result {
         let sum =
             old.checked_add(increment).ok_or(Error::fixed("ERR increment would produce NaN or Infinity"))?.format();
         hash.insert(&args[2], &sum, limits);
-        Ok((sum, Some("hincrbyfloat")))
+        changed(sum, "hincrbyfloat")
     })?;
     // Another machine may round differently.
     ctx.keys.log_as([b"HSET", &args[1], &args[2], &sum]);

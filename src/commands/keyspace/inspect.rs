@@ -3,8 +3,8 @@
 use super::KEYSPACE;
 use crate::commands::help;
 use crate::commands::prelude::*;
-use crate::resp::parse_int;
 use crate::store::ValueRef;
+use crate::text::parse_int;
 
 /// The longest string that Redis calls `embstr`.
 const EMBEDDED_BYTES: usize = 44;
@@ -85,7 +85,7 @@ fn refcount(ctx: &mut Ctx, args: Args) -> Result {
 
 /// FREQ and IDLETIME read the same bits, whose meaning the eviction policy decides.
 fn usage(ctx: &mut Ctx, args: Args, as_frequency: bool) -> Result {
-    let clock = ctx.keys.scope.access;
+    let clock = ctx.keys.access_clock();
     let untracked = |what| {
         Err(Error::new(format!(
             "ERR An LFU maxmemory policy is {what} not tracked. Please note that when switching between policies at \

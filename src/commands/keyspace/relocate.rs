@@ -4,8 +4,9 @@ use super::KEYSPACE;
 use crate::commands::connection::parse_db;
 use crate::commands::prelude::*;
 use crate::config::EventClasses;
-use crate::resp::parse_int;
+use crate::runtime::blocking;
 use crate::store::{Keyspace, Value};
+use crate::text::parse_int;
 
 const SAME_PLACE: Error = Error::fixed("ERR source and destination objects are the same");
 
@@ -78,7 +79,7 @@ fn arrive(keys: &mut Keyspace, to: Address, item: (Value, Option<i64>), access: 
         if keys.open(to.1).exists() {
             keys.notify(EventClasses::NEW, "new", to.1);
         }
-        let access = access.unwrap_or(keys.scope.access.for_new_key());
+        let access = access.unwrap_or(keys.access_clock().for_new_key());
         let mut key = keys.open(to.1);
         key.put(item.0, item.1, EventClasses::GENERIC, event);
         key.set_access(access);
@@ -148,7 +149,11 @@ fn swapdb(ctx: &mut Ctx, args: Args) -> Result {
     for (word, error) in [(1, "ERR invalid first DB index"), (2, "ERR invalid second DB index")] {
         parse_int(&args[word]).and_then(|index| i32::try_from(index).ok()).ok_or(Error::fixed(error))?;
     }
-    ctx.keys.swap(parse_db(ctx, args, 1)?, parse_db(ctx, args, 2)?);
+    let (first, second) = (parse_db(ctx, args, 1)?, parse_db(ctx, args, 2)?);
+    ctx.keys.swap(first, second);
+    if first != second {
+        [first, second].into_iter().for_each(|db| blocking::recheck_database(ctx, db));
+    }
     ctx.reply.ok();
     Ok(())
 }

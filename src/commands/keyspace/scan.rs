@@ -2,7 +2,7 @@
 
 use super::KEYSPACE;
 use crate::commands::prelude::*;
-use crate::resp::glob;
+use crate::text::glob;
 
 /// What Valkey's TYPE option takes, with the types that no key has here.
 const TYPE_NAMES: [&str; 6] = ["string", "list", "set", "zset", "hash", "stream"];

@@ -154,7 +154,7 @@ fn lset(ctx: &mut Ctx, args: Args) -> Result {
     let change = |list: &mut List| {
         let at = position(list, args.int(2)?).ok_or(Error::fixed("ERR index out of range"))?;
         list.set(at, &args[3], limits);
-        Ok(((), Some("lset")))
+        collection::changed((), "lset")
     };
     ctx.keys.write(&args[1]).update(change)?.ok_or(Error::NO_SUCH_KEY)?;
     ctx.reply.ok();
@@ -169,7 +169,7 @@ fn linsert(ctx: &mut Ctx, args: Args) -> Result {
     let change = |list: &mut List| {
         let Some(pivot) = list.iter().position(|element| element == &args[3]) else { return Ok((-1, None)) };
         list.insert(pivot + usize::from(after), &args[4], limits);
-        Ok((list.len() as i64, Some("linsert")))
+        collection::changed(list.len() as i64, "linsert")
     };
     ctx.reply.int(ctx.keys.write(&args[1]).update(change)?.unwrap_or(0));
     Ok(())

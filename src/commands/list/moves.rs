@@ -5,6 +5,7 @@ use super::ends::pushing;
 use crate::commands::collection::limits;
 use crate::commands::collection::pop::{parse_end, parse_timeout, pop_key};
 use crate::commands::prelude::*;
+use crate::runtime::blocking;
 use crate::store::Kind;
 use crate::store::types::{End, List};
 
@@ -83,7 +84,7 @@ fn blmove(ctx: &mut Ctx, args: Args) -> Result {
         let name: &[u8] = if plain.len() == 3 { b"RPOPLPUSH" } else { b"LMOVE" };
         ctx.keys.log_as([name].into_iter().chain(plain.from(1)));
     } else if ctx.can_block() {
-        ctx.block(args, 1..2, Kind::List, timeout)?;
+        blocking::block(ctx, args, 1..2, Kind::List, timeout)?;
     } else {
         ctx.reply.null();
     }

@@ -85,7 +85,7 @@ fn union(sets: Vec<Option<&Set>>) -> Vec<Element<'_>> {
     let mut members: Vec<_> = sets.iter().flatten().flat_map(|set| set.iter()).filter(|&m| seen.insert(m)).collect();
     // In Redis a union of small sets of integers comes out sorted.
     if members.iter().all(|member| matches!(member, Element::Digits { .. })) {
-        members.sort_by_cached_key(|member| crate::resp::parse_int(member));
+        members.sort_by_cached_key(|member| crate::text::parse_int(member));
     }
     members
 }

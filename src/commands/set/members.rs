@@ -156,7 +156,7 @@ fn smove(ctx: &mut Ctx, args: Args) -> Result {
         ctx.keys.write(destination).get::<Set>()?;
     }
     if found == Some(true) && source != destination {
-        ctx.keys.write(source).update(|set: &mut Set| Ok((set.remove(member), Some("srem"))))?;
+        ctx.keys.write(source).update(|set: &mut Set| collection::changed(set.remove(member), "srem"))?;
         add(ctx, destination, [member].into_iter())?;
     }
     ctx.reply.flag(found == Some(true));

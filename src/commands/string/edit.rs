@@ -2,9 +2,9 @@
 
 use super::STRING;
 use crate::commands::prelude::*;
-use crate::resp::float::LongDouble;
-use crate::resp::parse_int;
 use crate::store::Ttl;
+use crate::text::float::LongDouble;
+use crate::text::parse_int;
 
 const INCR: Command = Command {
     name: "incr",

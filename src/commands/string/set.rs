@@ -1,9 +1,9 @@
 //! Commands that give keys whole strings.
 
 use super::STRING;
-use crate::commands::KeyFlags;
 use crate::commands::expiry::{TtlOption, Unit};
 use crate::commands::prelude::*;
+use crate::runtime::KeyFlags;
 use crate::store::Ttl;
 
 const SETEX: Command = Command {

@@ -3,9 +3,9 @@
 use super::ZSET;
 use crate::commands::collection::{self, Members, NEGATIVE_LIMIT, limits, parse_count};
 use crate::commands::prelude::*;
-use crate::resp::float::parse_double;
 use crate::store::types::{Element, ZSet};
 use crate::store::{Keyspace, ValueRef};
+use crate::text::float::parse_double;
 use hashbrown::{HashMap, HashSet};
 use std::cmp::Ordering;
 

@@ -1,8 +1,10 @@
 //! The three ways to bound a range of a sorted set, and the ranks that each comes to.
 
 use crate::commands::collection::index_range;
-use crate::resp::{Error, Result, parse_int};
+use crate::resp::{Error, Result};
+use crate::store::Collection;
 use crate::store::types::ZSet;
+use crate::text::parse_int;
 use std::ops::Range;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,11 +1,13 @@
 //! Commands on single members of a sorted set.
 
 use super::ZSET;
-use crate::commands::collection::{self, limits, sample::sample, scan::scan};
+use crate::commands::collection::sample::sample;
+use crate::commands::collection::scan::scan;
+use crate::commands::collection::{self, limits};
 use crate::commands::prelude::*;
 use crate::resp::Reply;
-use crate::resp::float::parse_double;
 use crate::store::types::ZSet;
+use crate::text::float::parse_double;
 use bitflags::bitflags;
 
 const ZADD: Command = Command {

@@ -1,11 +1,12 @@
 //! Whether a request may run now: the checks of session, user and gates, and queueing inside MULTI.
 
 use super::{Router, Step};
-use crate::commands::runtime::{ClientClass, ReplyMode};
-use crate::commands::{Command, Flags, Gates, Place, Route, acl};
+use crate::clients::ClientClass;
 use crate::config::EventClasses;
+use crate::cores::Gates;
 use crate::engine::batch::{Op, OpFlags};
 use crate::resp::{Args, Error, Protocol, Result};
+use crate::runtime::{Command, Flags, Place, ReplyMode, Route, admission, permissions};
 
 impl Router<'_> {
     pub(super) fn with_reply_mode(&mut self, op: Op) -> Op {
@@ -40,7 +41,7 @@ impl Router<'_> {
             let op = self.with_reply_mode(op);
             return self.refuse(op, error);
         }
-        if self.gates.delays(flags) && self.session().caller.client.class() != ClientClass::Replica {
+        if admission::must_wait(self.gates, flags) && self.session().caller.client.class() != ClientClass::Replica {
             return Step::Delayed;
         }
         // Such a command runs while it is routed, and monitors must see it after those sent before it.
@@ -48,17 +49,17 @@ impl Router<'_> {
         if is_immediate && self.gates.contains(Gates::MONITORS) && (self.in_flight || !self.outcome.shards.is_empty()) {
             return Step::AwaitReplies;
         }
-        if !queued && self.may_speak(flags) {
+        if !queued && self.can_be_heard(flags) {
             if self.in_flight {
                 return Step::AwaitReplies;
             }
-            self.speaks = true;
+            self.may_publish = true;
         }
         let op = self.with_reply_mode(op);
         if queued { self.enqueue(op, args) } else { self.dispatch(op, args) }
     }
 
-    pub(super) fn may_speak(&self, flags: Flags) -> bool {
+    pub(super) fn can_be_heard(&self, flags: Flags) -> bool {
         let by_commands =
             !(EventClasses::KEYSPACE | EventClasses::KEYEVENT | EventClasses::EXPIRED | EventClasses::EVICTED);
         let notifies = || self.workspace.config().notify_keyspace_events.intersects(by_commands);
@@ -79,7 +80,7 @@ impl Router<'_> {
             }
             if !session.caller.user.is_unrestricted() {
                 let place = if session.transaction.is_some() { Place::Transaction } else { Place::Top };
-                acl::authorize(shared, &session.caller, command, args, place)?;
+                permissions::authorize(shared, &session.caller, command, args, place)?;
             }
         }
         if session.protocol == Protocol::Resp2 && session.is_subscribed() && !flags.contains(Flags::WHILE_SUBSCRIBED) {
@@ -90,13 +91,13 @@ impl Router<'_> {
         if is_replica && flags.intersects(Flags::READONLY | Flags::WRITE | Flags::MAY_WRITE) {
             return Err(Error::fixed("ERR Replica can't interact with the keyspace"));
         }
-        shared.admit(self.gates, self.workspace.config(), flags)
+        admission::admit(shared, self.gates, self.workspace.config(), flags)
     }
 
     #[cold]
     pub(super) fn refuse(&mut self, op: Op, mut error: Error) -> Step {
         let shared = self.shared;
-        let stats = &shared.stats[self.workspace.core];
+        let stats = &shared.stats.cores[self.workspace.core];
         if !op.command.name.is_empty() {
             stats.commands[op.command.derived.id].rejected.add(1);
         }
@@ -117,7 +118,7 @@ impl Router<'_> {
     /// Answers bytes that are no request. Nothing after them can be trusted.
     #[cold]
     pub fn refuse_stream(&mut self, error: &Error) -> Step {
-        self.shared.stats[self.workspace.core].count_error(error);
+        self.shared.stats.cores[self.workspace.core].count_error(error);
         self.answer(Op { request: self.op_count() as u32, ..self.template }, |_, reply| reply.error(error));
         Step::Close
     }

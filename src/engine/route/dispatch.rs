@@ -1,18 +1,14 @@
 //! Turns a request that has been admitted into ops, by its row's route.
 
 use super::{Router, Step};
-use crate::commands::runtime::ReplyMode;
-use crate::commands::{Command, Ctx, Find, Flags, KeyFlags, Route};
 use crate::engine::batch::{Extra, Op, OpFlags};
 use crate::resp::{Args, Reply};
+use crate::runtime::{Carried, Command, Ctx, Find, Flags, KeyFlags, Route};
 use crate::store::ShardSet;
 
 impl Router<'_> {
-    pub(super) fn dispatch(&mut self, mut op: Op, args: Args<'_>) -> Step {
+    pub(super) fn dispatch(&mut self, op: Op, args: Args<'_>) -> Step {
         let (command, gates) = (op.command, self.gates);
-        if command.flags.contains(Flags::ENDS_SILENCE) && self.session().reply_mode == ReplyMode::Off {
-            op.flags -= OpFlags::MUTE;
-        }
         match command.route {
             Route::Connection => return self.run_now(op, args),
             _ if command.needs_no_shard.is_some_and(|test| test(self.session(), gates)) => {
@@ -22,13 +18,14 @@ impl Router<'_> {
             Route::Split(_) if self.split(op, args) => return Step::Next,
             _ => {}
         }
-        let travels = matches!(command.route, Route::Admin | Route::KeysAndSession);
-        let waits = travels || command.flags.intersects(Flags::BLOCKING | Flags::PARKS);
-        let extra = waits.then(|| Extra { session: self.outcome.session.take_if(|_| travels), ..Extra::default() });
+        let takes_session = matches!(command.route, Route::Admin | Route::KeysAndSession);
+        let waits = takes_session || command.flags.intersects(Flags::BLOCKING | Flags::PARKS);
+        let carried =
+            waits.then(|| Carried { session: self.outcome.session.take_if(|_| takes_session), ..Carried::default() });
         let first_key = command.key_words(args).next().filter(|&(word, _)| word == 1).map(|_| &args[1]);
-        self.push(op, self.reach(command, args), first_key, extra);
+        self.push(op, self.reach(command, args), first_key, carried);
         match command.route {
-            Route::Admin => Step::Seal,
+            Route::Admin => Step::StallAndEndBatch,
             _ if waits => Step::Stall,
             _ => Step::Next,
         }
@@ -38,12 +35,12 @@ impl Router<'_> {
         match command.route {
             _ if self.placement.shards == 1 => ShardSet::of(0),
             Route::All | Route::Admin => self.placement.all(),
-            Route::AllIf(needs_all) if needs_all(self.shared, args) => self.placement.all(),
+            Route::AllIf(needs_all) if needs_all(self.workspace.routing(), args) => self.placement.all(),
             _ => {
                 let keys = command.key_words(args).filter(|(_, spec)| !spec.flags.contains(KeyFlags::NOT_KEY));
                 let mut shards = keys.map(|(word, _)| self.placement.shard_of(&args[word])).collect();
-                if self.entangled && command.flags.contains(Flags::FEEDS_WAITERS) {
-                    self.shared.entanglement.widen(&mut shards);
+                if self.has_cross_shard_waiters && command.flags.contains(Flags::FEEDS_WAITERS) {
+                    self.shared.clients.waiters.widen(&mut shards);
                 }
                 shards
             }
@@ -51,13 +48,13 @@ impl Router<'_> {
     }
 
     /// Adds an op that needs `shards`; one that needs none runs on this core's.
-    fn push(&mut self, mut op: Op, mut shards: ShardSet, first_key: Option<&[u8]>, extra: Option<Extra>) {
+    fn push(&mut self, mut op: Op, mut shards: ShardSet, first_key: Option<&[u8]>, carried: Option<Carried>) {
         if shards.is_empty() {
             shards.insert(self.workspace.core);
         }
-        if let Some(extra) = extra {
+        if let Some(carried) = carried {
             op.flags |= OpFlags::EXTRA;
-            self.lists.extras.push(Extra { op: op.request, ..extra });
+            self.lists.extras.push(Extra { op: op.request, carried, task: None });
         }
         self.outcome.shards.add(&shards);
         if shards.only().is_none() {
@@ -84,7 +81,7 @@ impl Router<'_> {
         let mut piece = Op { words: 1 + step as u32, flags: op.flags | OpFlags::PIECE, ..op };
         for word in (1..args.len()).step_by(step) {
             self.push_keyed(Op { first_span: op.first_span + word as u32 - 1, ..piece }, &args[word]);
-            piece.flags |= OpFlags::SEQUEL;
+            piece.flags |= OpFlags::LATER_PIECE;
         }
         true
     }
@@ -94,17 +91,17 @@ impl Router<'_> {
         transaction.watch = self.session().watch.take();
         self.session_changed = true;
         let mut shards = transaction.watch.as_ref().map(|watch| watch.shards(self.shared)).unwrap_or_default();
-        let (mut travels, mut seals) = (false, false);
+        let (mut takes_session, mut ends_batch) = (false, false);
         for (command, args) in transaction.commands() {
             shards.add(&self.reach(command, args));
-            seals |= matches!(command.route, Route::Admin);
-            travels |= matches!(command.route, Route::Admin | Route::Connection);
+            ends_batch |= matches!(command.route, Route::Admin);
+            takes_session |= matches!(command.route, Route::Admin | Route::Connection);
         }
-        let session = self.outcome.session.take_if(|_| travels);
-        self.push(op, shards, None, Some(Extra { session, transaction: Some(transaction), ..Extra::default() }));
+        let session = self.outcome.session.take_if(|_| takes_session);
+        self.push(op, shards, None, Some(Carried { session, transaction: Some(transaction), blocked: None }));
         self.read_session();
-        match (seals, travels) {
-            (true, _) => Step::Seal,
+        match (ends_batch, takes_session) {
+            (true, _) => Step::StallAndEndBatch,
             (_, true) => Step::Stall,
             _ => Step::Next,
         }
@@ -113,15 +110,15 @@ impl Router<'_> {
     /// Runs a command that needs only the session.
     fn run_now(&mut self, mut op: Op, args: Args<'_>) -> Step {
         let mut reply = Reply { bytes: std::mem::take(&mut self.lists.answers.replies), protocol: op.protocol };
-        let mut ctx = Ctx::new(self.workspace, 0, self.now_ms);
+        let mut ctx = Ctx::new(self.workspace, 0, self.now_ms, None);
         ctx.caller = &self.lists.callers[usize::from(op.caller)];
-        ctx.keys.scope.db = usize::from(op.db);
-        (ctx.reply, ctx.session) = (reply, self.outcome.session.take());
-        let succeeded = ctx.call(op.command, args);
-        (reply, self.outcome.session) = (ctx.reply, ctx.session);
+        ctx.keys.select(usize::from(op.db));
+        (ctx.reply, ctx.carried.session) = (reply, self.outcome.session.take());
+        ctx.call(op.command, args);
+        (reply, self.outcome.session) = (ctx.reply, ctx.carried.session);
         self.lists.answers.replies = reply.bytes;
-        if succeeded && op.command.flags.contains(Flags::SETS_REPLY_MODE) {
-            op.flags.set(OpFlags::MUTE, self.session().reply_mode != ReplyMode::On);
+        if let Some(is_sent) = self.session().own_reply_is_sent.take() {
+            op.flags.set(OpFlags::MUTE, !is_sent);
         }
         self.answer(op, |_, _| {});
         self.session_changed = true;

@@ -8,10 +8,11 @@ mod admit;
 mod dispatch;
 
 use super::batch::{Extra, Op, OpFlags, Part};
-use crate::commands::runtime::{Client, ReplyMode, Workspace};
-use crate::commands::{Caller, Command, Flags, Gates, Session, Shared};
+use crate::clients::Client;
+use crate::cores::Gates;
 use crate::resp::parser::{SMALL_WORDS, parse_small};
 use crate::resp::{Args, Reply, Span};
+use crate::runtime::{Caller, Command, Flags, ReplyMode, Session, Shared, Workspace};
 use crate::store::{Placement, ShardSet};
 use std::sync::Arc;
 
@@ -24,11 +25,11 @@ const MIN_WORD_BYTES: usize = b"$0\r\n\r\n".len();
 pub enum Step {
     Next,
     /// The input is used up, or ends in the middle of a request.
-    Starved,
+    NeedsInput,
     /// Wait for this request's reply.
     Stall,
     /// The same, and it ends the batch.
-    Seal,
+    StallAndEndBatch,
     /// Leave this request until a gate opens.
     Delayed,
     /// Leave this request until the earlier ones are answered.
@@ -40,7 +41,7 @@ pub enum Step {
 
 /// What a connection's run needs.
 pub struct Outcome {
-    /// Absent where it travels with the last op.
+    /// Absent where it is carried with the last op.
     pub session: Option<Box<Session>>,
     pub shards: ShardSet,
     pub borrowed: ShardSet,
@@ -71,16 +72,16 @@ pub struct Router<'a> {
     /// Nothing about the session or the server calls for checks.
     pub unchecked: bool,
     /// A request in this run can cause messages, whose order subscribers would see.
-    speaks: bool,
+    may_publish: bool,
     /// Some blocked client waits on several shards.
-    entangled: bool,
+    has_cross_shard_waiters: bool,
     session_changed: bool,
     last_command: Option<&'static Command>,
 }
 
 #[inline(always)]
-fn is_plain(command: &Command, entangled: bool) -> bool {
-    command.derived.single_key && !(entangled && command.flags.contains(Flags::FEEDS_WAITERS))
+fn is_plain(command: &Command, has_cross_shard_waiters: bool) -> bool {
+    command.derived.single_key && !(has_cross_shard_waiters && command.flags.contains(Flags::FEEDS_WAITERS))
 }
 
 impl<'a> Router<'a> {
@@ -107,8 +108,8 @@ impl<'a> Router<'a> {
             template: Op::EMPTY,
             authenticated: false,
             unchecked: false,
-            speaks: false,
-            entangled: shared.entanglement.exists(),
+            may_publish: false,
+            has_cross_shard_waiters: shared.clients.waiters.has_cross_shard(),
             session_changed: false,
             last_command: None,
         };
@@ -135,7 +136,7 @@ impl<'a> Router<'a> {
             && !session.is_subscribed()
             && session.caller.user.is_unrestricted()
             && (self.gates - Gates::SUBSCRIBERS).is_empty()
-            && !self.may_speak(Flags::WRITE)
+            && !self.can_be_heard(Flags::WRITE)
             && !self.shared.pressure.refuses_writes(self.workspace.config(), self.gates);
     }
 
@@ -153,7 +154,7 @@ impl<'a> Router<'a> {
             session.publish();
         }
         // On one core the run's ops happen in their order, and so do the messages that they cause.
-        if self.speaks && self.outcome.shards.only().is_none() {
+        if self.may_publish && self.outcome.shards.only().is_none() {
             self.outcome.borrowed = self.outcome.shards;
         }
         self.outcome
@@ -163,8 +164,8 @@ impl<'a> Router<'a> {
     /// `max_ops`. This is `route` cut down to a loop that stays in registers. Gives the bytes consumed.
     #[inline(never)]
     pub fn route_plain(&mut self, input: &[u8], spans: &mut Vec<Span>, offset: usize, max_ops: usize) -> usize {
-        let (table, placement, template, entangled) =
-            (&self.shared.table, self.placement, self.template, self.entangled);
+        let (table, placement, template, has_cross_shard_waiters) =
+            (&self.shared.table, self.placement, self.template, self.has_cross_shard_waiters);
         let (ops, mut rest, mut first_span) = (&mut *self.lists.ops, input, spans.len());
         spans.resize(first_span + (input.len() / MIN_WORD_BYTES).min(PLAIN_WORDS) + SMALL_WORDS, Span::default());
         let (first_op, room) = (ops.len(), &mut spans[..]);
@@ -172,7 +173,8 @@ impl<'a> Router<'a> {
             && let Some(words) = room.get_mut(first_span..).and_then(|room| room.first_chunk_mut())
             && let Some((count @ 2.., len)) = parse_small(rest, words)
             && let args = Args::new(rest, &words[..count])
-            && let Some(command) = table.resolve_short(args).filter(|command| is_plain(command, entangled))
+            && let Some(command) =
+                table.resolve_short(args).filter(|command| is_plain(command, has_cross_shard_waiters))
         {
             let (shard, hash) = placement.locate(&args[1]);
             self.outcome.shards.insert(shard);
@@ -208,7 +210,7 @@ impl<'a> Router<'a> {
             ..self.template
         };
         match self.shared.table.resolve(args) {
-            Ok(command) if self.unchecked && is_plain(command, self.entangled) => {
+            Ok(command) if self.unchecked && is_plain(command, self.has_cross_shard_waiters) => {
                 self.last_command = Some(command);
                 self.push_keyed(Op { command, ..op }, &args[1]);
                 Step::Next

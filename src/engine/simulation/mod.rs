@@ -5,7 +5,7 @@
 mod rig;
 mod workload;
 
-use crate::commands::runtime::JournalSink;
+use crate::runtime::JournalSink;
 use parking_lot::Mutex;
 use rig::{Client, Rig};
 use std::sync::Arc;
@@ -157,7 +157,7 @@ fn the_journal_rebuilds_the_same_data() {
     for seed in seeds() {
         let (mut trial, stream) = (Trial::new(seed, false), Arc::new(Stream::default()));
         let sink = stream.clone();
-        trial.rig.with_all(|ctx| ctx.shared.journal.after(ctx.ticket, |sinks| sinks.attach(sink)));
+        trial.rig.with_all(|ctx| ctx.shared.journal.after(ctx.ticket(), |sinks| sinks.attach(sink)));
         trial.run();
         let mut copy = Rig::new(3, seed + 1);
         copy.pass_ms(trial.rig.now_ms() - copy.now_ms());

@@ -1,11 +1,13 @@
 //! Cores without a driver, and a clock that moves only when told to.
 
-use crate::commands::runtime::{Clock, Peer};
-use crate::commands::{Ctx, FAMILIES, Shared, Table};
+use crate::clients::Peer;
+use crate::commands::FAMILIES;
 use crate::config::Config;
+use crate::cores::Clock;
 use crate::engine::{Core, Executor, Rest};
 use crate::resp::Args;
 use crate::resp::parser::{Limits, Parsed, Parser};
+use crate::runtime::{Ctx, Shared, Table};
 use crate::store::Placement;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
@@ -76,7 +78,7 @@ impl Rig {
     pub fn is_quiet(&self) -> bool {
         self.cores.iter().all(|(core, _)| {
             core.exchange.batches.is_empty()
-                && !self.shared.post.is_nudged(core.id)
+                && !self.shared.wakeups.is_woken(core.id)
                 && matches!(core.rest(), Rest::Sleep(_))
         })
     }

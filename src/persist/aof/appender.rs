@@ -15,10 +15,10 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::{Condvar, Mutex};
 
 use super::part::OpenPart;
-use crate::commands::runtime::{JournalSink, spawn_thread};
-use crate::commands::{Ctx, Gates, Shared};
 use crate::config::FsyncPolicy;
+use crate::cores::{Gates, spawn_thread};
 use crate::resp::Error;
+use crate::runtime::{Ctx, JournalSink, Shared};
 
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 const KEPT_BUFFER_BYTES: usize = 1 << 20;
@@ -122,7 +122,7 @@ impl Appender {
     /// `continues` says that `current` is to go on too. If the log has ended since, the receiver is dropped instead.
     pub(super) fn begin_next(self: &Arc<Self>, ctx: &Ctx<'_>, continues: bool) -> Receiver<()> {
         let (this, (sender, begun)) = (self.clone(), bounded(1));
-        ctx.shared.journal.after(ctx.ticket, move |sinks| {
+        ctx.shared.journal.after(ctx.ticket(), move |sinks| {
             let mut inbox = this.inbox.lock();
             if inbox.attached || !continues {
                 (inbox.attached, inbox.cut) = (true, Some(inbox.end));
@@ -136,7 +136,7 @@ impl Appender {
     /// Ends the log after this batch, which holds every shard, and then calls `done`. The files stay open.
     pub fn detach(self: &Arc<Self>, ctx: &Ctx<'_>, done: impl FnOnce() + Send + 'static) {
         let this = self.clone();
-        ctx.shared.journal.after(ctx.ticket, move |sinks| {
+        ctx.shared.journal.after(ctx.ticket(), move |sinks| {
             sinks.detach(&*this);
             let mut inbox = this.inbox.lock();
             inbox.attached = false;
@@ -229,23 +229,23 @@ impl Appender {
             next_ticket = inbox.next_ticket;
         }
         drop(inbox);
-        self.shared.release_replies(next_ticket);
+        self.shared.journal.release_replies(next_ticket);
     }
 
     fn announce(&self, error: Option<&io::Error>) {
         let Some(error) = error else {
             log::warn!("The append-only log works again; writes are accepted");
-            self.shared.journal.doubt(None);
-            return self.shared.set_gates(Gates::LOG_FAILED, false);
+            self.shared.journal.set_write_error(None);
+            return self.shared.gates.set(Gates::LOG_FAILED, false);
         };
         log::warn!("Cannot write the append-only log: {error}. Writes are refused until it works again");
         if self.shared.config().appendfsync == FsyncPolicy::Always {
             let text =
                 format!("MISCONF Errors writing to the AOF file: {error}. The write took effect but is not on disk");
-            self.shared.journal.doubt(Some(Error::new(text)));
+            self.shared.journal.set_write_error(Some(Error::new(text)));
         }
         let refusal = Error::new(format!("MISCONF Errors writing to the AOF file: {error}"));
-        self.shared.refuse_with(Gates::LOG_FAILED, refusal);
+        self.shared.gates.refuse_with(Gates::LOG_FAILED, refusal);
         self.arrived.notify_one();
     }
 

@@ -5,15 +5,15 @@ use std::io::Read;
 use crossbeam_channel::{Receiver, bounded};
 
 use super::reader::{CommandList, Step, read_step};
-use crate::commands::{Ctx, Flags, Shared};
 use crate::rdb::{Fault, ReadError, Source};
+use crate::runtime::{Ctx, Flags, Shared};
 
 const LIST_BYTES: usize = 256 * 1024;
 
 impl CommandList {
     /// Runs the commands in a task that holds every shard. `db` is the selected database, before and after.
     pub fn replay(&self, ctx: &mut Ctx<'_>, db: &mut usize) -> Result<(), ReadError> {
-        ctx.keys.scope.db = *db;
+        ctx.keys.select(*db);
         for (offset, args) in self.iter() {
             ctx.replay(args).map_err(|error| {
                 let (name, text) = (args[0].escape_ascii(), error.text().escape_ascii());

@@ -1,6 +1,6 @@
 //! Prometheus's text format. The figures are those of INFO, so the two cannot disagree.
 
-use crate::store::counters::Histogram;
+use crate::counters::Histogram;
 use std::fmt::Display;
 
 /// The metric's name without `mayfly_`, its source in INFO, and its help.

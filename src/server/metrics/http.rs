@@ -8,7 +8,13 @@ use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
 const MAX_HEAD_BYTES: usize = 16 << 10;
+const MAX_HEADERS: usize = 256;
 const PATIENCE: Duration = Duration::from_secs(3);
+
+struct Request {
+    method: String,
+    target: String,
+}
 
 pub struct Response {
     pub status: &'static str,
@@ -38,36 +44,43 @@ pub fn serve(listener: &TcpListener, route: impl Fn(&str) -> Response) {
 }
 
 fn answer(mut stream: TcpStream, route: impl Fn(&str) -> Response) -> io::Result<()> {
-    let head = read_head(&mut stream)?;
-    let words: Vec<&str> = head.lines().next().unwrap_or_default().split(' ').collect();
-    let Response { status, body } = match words[..] {
-        ["GET" | "HEAD", target, "HTTP/1.0" | "HTTP/1.1"] => route(target.split('?').next().unwrap_or(target)),
-        [_, _, "HTTP/1.0" | "HTTP/1.1"] => Response::plain("405 Method Not Allowed"),
-        _ => Response::plain("400 Bad Request"),
+    let (Response { status, body }, is_head) = match read_request(&mut stream)? {
+        Some(Request { method, target }) if method == "GET" || method == "HEAD" => {
+            (route(target.split('?').next().unwrap_or(&target)), method == "HEAD")
+        }
+        Some(_) => (Response::plain("405 Method Not Allowed"), false),
+        None => (Response::plain("400 Bad Request"), false),
     };
     let response = format!(
         "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: {}\r\n\
          Allow: GET, HEAD\r\nConnection: close\r\n\r\n{}",
         body.len(),
-        if words[0] == "HEAD" { "" } else { &body },
+        if is_head { "" } else { &body },
     );
     stream.set_write_timeout(Some(PATIENCE))?;
     stream.write_all(response.as_bytes())
 }
 
-/// Reads up to the empty line that ends the headers.
-fn read_head(stream: &mut TcpStream) -> io::Result<String> {
+/// Reads up to the empty line that ends the headers. `None` for what is not HTTP.
+fn read_request(stream: &mut TcpStream) -> io::Result<Option<Request>> {
     let deadline = Instant::now() + PATIENCE;
-    let mut head = String::new();
-    let mut chunk = [0; 2048];
-    while !head.contains("\n\r\n") && !head.contains("\n\n") {
+    let (mut head, mut chunk) = (Vec::new(), [0; 2048]);
+    loop {
         let left = deadline.checked_duration_since(Instant::now()).ok_or(io::ErrorKind::TimedOut)?;
         stream.set_read_timeout(Some(left))?;
         match stream.read(&mut chunk)? {
             0 => return Err(io::ErrorKind::UnexpectedEof.into()),
             _ if head.len() > MAX_HEAD_BYTES => return Err(io::Error::other("the headers are too long")),
-            length => head += &String::from_utf8_lossy(&chunk[..length]),
+            length => head.extend_from_slice(&chunk[..length]),
+        }
+        let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+        let mut request = httparse::Request::new(&mut headers);
+        match (request.parse(&head), request.method, request.path) {
+            (Ok(httparse::Status::Partial), ..) => {}
+            (Ok(_), Some(method), Some(target)) => {
+                return Ok(Some(Request { method: method.into(), target: target.into() }));
+            }
+            _ => return Ok(None),
         }
     }
-    Ok(head)
 }

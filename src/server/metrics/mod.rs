@@ -8,8 +8,8 @@ mod http;
 
 use super::listen::Listener;
 use crate::commands::admin::info;
-use crate::commands::runtime::spawn_thread;
-use crate::commands::{Ctx, Gates, Shared};
+use crate::cores::{Gates, spawn_thread};
+use crate::runtime::{Ctx, Shared};
 use http::Response;
 use std::io;
 use std::net::TcpListener;
@@ -37,7 +37,7 @@ fn route(shared: &Shared, path: &str) -> Response {
         "/healthz" if shared.gates.get().contains(Gates::LOADING) => Err("loading"),
         "/healthz" => ask_cores(shared, |_| "ok\n".into()),
         "/metrics" => ask_cores(shared, |ctx| info::report(ctx, [&b"all"[..]].into_iter()))
-            .map(|info| exposition::render(&info, &shared.expiry_lag_ms())),
+            .map(|info| exposition::render(&info, &shared.stats.expiry_lag_ms())),
         _ => return Response::plain("404 Not Found"),
     };
     match body {

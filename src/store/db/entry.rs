@@ -10,7 +10,7 @@
 //! the slot holds, and only this module writes it.
 
 use crate::store::types::{Hash, List, Set, ZSet};
-use crate::store::value::{Value, ValueMut, ValueRef};
+use crate::store::value::{Collection, Value, ValueMut, ValueRef};
 use std::marker::PhantomData;
 use std::ptr::NonNull;
 
@@ -29,13 +29,18 @@ const EPOCH_BIT: u64 = 1 << 62;
 const BOXED_KEY: usize = 255;
 const BOXED_KEY_BYTES: usize = size_of::<*mut [u8]>();
 
-const FREE: u8 = 0;
-const SHORT_STRING: u8 = 1;
-const LONG_STRING: u8 = 2;
-const LIST: u8 = 3;
-const HASH: u8 = 4;
-const SET: u8 = 5;
-const ZSET: u8 = 6;
+/// What a slot holds. Every match on it names every form, so that a new one cannot be taken for another.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+enum Form {
+    Free = 0,
+    ShortString,
+    LongString,
+    List,
+    Hash,
+    Set,
+    ZSet,
+}
 
 const _: () = assert!(align_of::<Value>() <= 8 && MAX_ENTRY_BYTES as u64 <= LENGTH_MASK);
 
@@ -99,8 +104,9 @@ impl<'a> Entry<'a> {
     }
 
     #[inline]
-    fn form(self) -> u8 {
-        (self.words().0 >> FORM_SHIFT) as u8 & 15
+    fn form(self) -> Form {
+        // SAFETY: `fill` writes these bits from a `Form`, and `mark_free` writes zeros, which is `Free`.
+        unsafe { std::mem::transmute::<u8, Form>((self.words().0 >> FORM_SHIFT) as u8 & 15) }
     }
 
     #[inline]
@@ -128,17 +134,17 @@ impl<'a> Entry<'a> {
 
     #[inline]
     pub fn is_live(self) -> bool {
-        self.form() != FREE
+        self.form() != Form::Free
     }
 
     pub fn is_short_string(self) -> bool {
-        self.form() == SHORT_STRING
+        self.form() == Form::ShortString
     }
 
     /// Whether dropping the entry takes more than forgetting it.
     #[inline]
     pub fn owns_memory(self) -> bool {
-        self.form() > SHORT_STRING || self.key_field() == BOXED_KEY
+        !matches!(self.form(), Form::Free | Form::ShortString) || self.key_field() == BOXED_KEY
     }
 
     #[inline]
@@ -174,12 +180,12 @@ impl<'a> Entry<'a> {
         // SAFETY: the form names the type that `fill` wrote there; a free slot reads as an empty string.
         unsafe {
             match self.form() {
-                FREE | SHORT_STRING => ValueRef::String(&*self.short_string()),
-                LONG_STRING => ValueRef::String(&*self.object::<Vec<u8>>()),
-                LIST => ValueRef::List(&*self.object()),
-                HASH => ValueRef::Hash(&*self.object()),
-                SET => ValueRef::Set(&*self.object()),
-                _ => ValueRef::ZSet(&*self.object()),
+                Form::Free | Form::ShortString => ValueRef::String(&*self.short_string()),
+                Form::LongString => ValueRef::String(&*self.object::<Vec<u8>>()),
+                Form::List => ValueRef::List(&*self.object()),
+                Form::Hash => ValueRef::Hash(&*self.object()),
+                Form::Set => ValueRef::Set(&*self.object()),
+                Form::ZSet => ValueRef::ZSet(&*self.object()),
             }
         }
     }
@@ -189,9 +195,9 @@ impl<'a> Entry<'a> {
         // SAFETY: as in `value`.
         unsafe {
             match self.form() {
-                SHORT_STRING => Some(&*self.short_string()),
-                LONG_STRING => Some(&*self.object::<Vec<u8>>()),
-                _ => None,
+                Form::ShortString => Some(&*self.short_string()),
+                Form::LongString => Some(&*self.object::<Vec<u8>>()),
+                Form::Free | Form::List | Form::Hash | Form::Set | Form::ZSet => None,
             }
         }
     }
@@ -199,7 +205,7 @@ impl<'a> Entry<'a> {
     /// The bytes that the entry holds outside its slot.
     pub fn heap_bytes(self) -> usize {
         let value = match self.value() {
-            ValueRef::String(_) if self.form() != LONG_STRING => 0,
+            ValueRef::String(_) if self.form() != Form::LongString => 0,
             ValueRef::String(bytes) => bytes.len(),
             ValueRef::List(list) => list.heap_bytes(),
             ValueRef::Hash(hash) => hash.heap_bytes(),
@@ -276,20 +282,20 @@ impl<'a> EntryMut<'a> {
             match content {
                 Content::Bytes(bytes) => {
                     place.add(key_bytes(key.len())).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
-                    (SHORT_STRING, bytes.len())
+                    (Form::ShortString, bytes.len())
                 }
                 Content::Object(value) => (write_object(entry, value), 0),
             }
         };
         let epoch = if epoch { EPOCH_BIT } else { 0 };
-        self.set_first(u64::from(form) << FORM_SHIFT | (len as u64) << LENGTH_SHIFT | epoch);
+        self.set_first((form as u64) << FORM_SHIFT | (len as u64) << LENGTH_SHIFT | epoch);
     }
 
     /// Replaces one short string by another, where that leaves at most an eighth of the slot unused.
     #[inline(always)]
     pub fn overwrite(&mut self, bytes: &[u8]) -> bool {
         let needed = HEADER_BYTES + key_bytes(self.entry.key_field()) + bytes.len();
-        if self.entry.form() != SHORT_STRING || needed > self.slot_bytes || needed < self.slot_bytes / 8 * 7 {
+        if self.entry.form() != Form::ShortString || needed > self.slot_bytes || needed < self.slot_bytes / 8 * 7 {
             return false;
         }
         self.set_first(self.entry.words().0 & !(LENGTH_MASK << LENGTH_SHIFT) | (bytes.len() as u64) << LENGTH_SHIFT);
@@ -304,12 +310,12 @@ impl<'a> EntryMut<'a> {
         // SAFETY: as in `Entry::value`, and access is exclusive.
         unsafe {
             match entry.form() {
-                FREE | SHORT_STRING => ValueMut::String(&mut *entry.short_string()),
-                LONG_STRING => ValueMut::LongString(&mut *entry.object()),
-                LIST => ValueMut::List(&mut *entry.object()),
-                HASH => ValueMut::Hash(&mut *entry.object()),
-                SET => ValueMut::Set(&mut *entry.object()),
-                _ => ValueMut::ZSet(&mut *entry.object()),
+                Form::Free | Form::ShortString => ValueMut::String(&mut *entry.short_string()),
+                Form::LongString => ValueMut::LongString(&mut *entry.object()),
+                Form::List => ValueMut::List(&mut *entry.object()),
+                Form::Hash => ValueMut::Hash(&mut *entry.object()),
+                Form::Set => ValueMut::Set(&mut *entry.object()),
+                Form::ZSet => ValueMut::ZSet(&mut *entry.object()),
             }
         }
     }
@@ -324,12 +330,12 @@ impl<'a> EntryMut<'a> {
                 drop(Box::from_raw(key));
             }
             match entry.form() {
-                FREE | SHORT_STRING => None,
-                LONG_STRING => Some(Value::String(entry.object::<Vec<u8>>().read())),
-                LIST => Some(Value::List(entry.object::<List>().read())),
-                HASH => Some(Value::Hash(entry.object::<Hash>().read())),
-                SET => Some(Value::Set(entry.object::<Set>().read())),
-                _ => Some(Value::ZSet(entry.object::<ZSet>().read())),
+                Form::Free | Form::ShortString => None,
+                Form::LongString => Some(Value::String(entry.object::<Vec<u8>>().read())),
+                Form::List => Some(Value::List(entry.object::<List>().read())),
+                Form::Hash => Some(Value::Hash(entry.object::<Hash>().read())),
+                Form::Set => Some(Value::Set(entry.object::<Set>().read())),
+                Form::ZSet => Some(Value::ZSet(entry.object::<ZSet>().read())),
             }
         };
         self.mark_free(0);
@@ -339,8 +345,8 @@ impl<'a> EntryMut<'a> {
 
 /// # Safety
 /// The entry's slot has aligned room for the value's object.
-unsafe fn write_object(entry: Entry<'_>, value: Value) -> u8 {
-    unsafe fn write<T>(entry: Entry<'_>, object: T, form: u8) -> u8 {
+unsafe fn write_object(entry: Entry<'_>, value: Value) -> Form {
+    unsafe fn write<T>(entry: Entry<'_>, object: T, form: Form) -> Form {
         // SAFETY: passed on from the caller.
         unsafe { entry.object::<T>().write(object) };
         form
@@ -348,11 +354,11 @@ unsafe fn write_object(entry: Entry<'_>, value: Value) -> u8 {
     // SAFETY: passed on from the caller.
     unsafe {
         match value {
-            Value::String(bytes) => write(entry, bytes, LONG_STRING),
-            Value::List(list) => write(entry, list, LIST),
-            Value::Hash(hash) => write(entry, hash, HASH),
-            Value::Set(set) => write(entry, set, SET),
-            Value::ZSet(zset) => write(entry, zset, ZSET),
+            Value::String(bytes) => write(entry, bytes, Form::LongString),
+            Value::List(list) => write(entry, list, Form::List),
+            Value::Hash(hash) => write(entry, hash, Form::Hash),
+            Value::Set(set) => write(entry, set, Form::Set),
+            Value::ZSet(zset) => write(entry, zset, Form::ZSet),
         }
     }
 }

@@ -17,7 +17,7 @@ struct Found {
 pub struct Opened<'a> {
     db: &'a mut Db,
     pub key: &'a [u8],
-    hash: u64,
+    pub hash: u64,
     found: Option<Found>,
 }
 

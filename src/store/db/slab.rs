@@ -4,7 +4,8 @@
 //! look at, even a stale one. Entries can move: pages that deletions have left sparse are drained.
 
 use super::entry::{Content, Entry, EntryMut, MAX_ENTRY_BYTES};
-use crate::store::memory::{self, pool, pool::ENTRY_PAGE_BYTES};
+use crate::memory;
+use crate::memory::pool::{self, ENTRY_PAGE_BYTES};
 use crate::store::value::Value;
 use std::ptr::NonNull;
 

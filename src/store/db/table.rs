@@ -10,7 +10,8 @@
 //! hashbrown itself, and it changes the segment's generation: that is what SCAN's cursor relies on.
 
 use super::slab::Handle;
-use crate::store::memory::{self, pool, pool::SEGMENT_BYTES};
+use crate::memory;
+use crate::memory::pool::{self, SEGMENT_BYTES};
 use allocator_api2::alloc::{AllocError, Allocator, Global, Layout};
 use hashbrown::HashTable;
 use std::cell::Cell;

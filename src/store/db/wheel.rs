@@ -7,7 +7,7 @@
 //! Invariant: no occupied slot starts before `cursor`, except the one being emptied.
 
 use super::slab::Handle;
-use crate::store::memory;
+use crate::memory;
 
 pub const GROUP_SLOTS: usize = 16;
 const GROUP_BITS: u32 = 8;

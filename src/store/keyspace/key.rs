@@ -4,10 +4,9 @@
 
 use super::scope::{Expiry, Scope};
 use crate::config::EventClasses;
-use crate::resp::{Error, Result};
 use crate::store::db::{Db, Handle, Input, Opened};
-use crate::store::shard::{Shard, Side};
-use crate::store::value::{Collection, Value, ValueMut, ValueRef};
+use crate::store::shard::{Shard, Tracking};
+use crate::store::value::{Collection, Value, ValueMut, ValueRef, WrongType};
 use std::sync::atomic::Ordering;
 
 /// What a new value does to the key's deadline.
@@ -20,7 +19,7 @@ pub enum Ttl {
 
 pub struct Key<'a> {
     at: Opened<'a>,
-    side: &'a mut Side,
+    tracking: &'a mut Tracking,
     scope: &'a mut Scope,
     /// An overdue entry that `Expiry::Hide` left in place.
     hidden: Option<Handle>,
@@ -30,7 +29,7 @@ impl<'a> Key<'a> {
     #[inline(always)]
     pub(super) fn open(shard: &'a mut Shard, scope: &'a mut Scope, name: &'a [u8], hash: u64, guess: Handle) -> Self {
         let at = Opened::new(&mut shard.dbs[scope.db], name, hash, guess);
-        let mut key = Self { at, side: &mut shard.side, scope, hidden: None };
+        let mut key = Self { at, tracking: &mut shard.tracking, scope, hidden: None };
         if key.scope.is_overdue(key.at.deadline()) {
             key.hidden = key.at.disregard();
             if key.scope.expiry == Expiry::Remove {
@@ -44,16 +43,16 @@ impl<'a> Key<'a> {
     fn remove_hidden(&mut self) {
         if let Some(hidden) = self.hidden.take() {
             let (db, hash) = self.at.parts();
-            expire(db, self.side, self.scope, hidden, hash);
+            expire(db, self.tracking, self.scope, hidden, hash);
         }
     }
 
     #[inline(always)]
     pub(super) fn count_lookup(&mut self) {
         if self.exists() {
-            self.scope.tally.hits.add(1);
+            self.scope.stats.hits.add(1);
         } else {
-            self.scope.tally.misses.add(1);
+            self.scope.stats.misses.add(1);
             self.scope.notify(EventClasses::KEY_MISS, "keymiss", self.at.key);
         }
     }
@@ -68,8 +67,8 @@ impl<'a> Key<'a> {
 
     #[inline(always)]
     pub(super) fn note_read(&mut self) {
-        if self.scope.policing && self.exists() {
-            self.scope.police(self.at.key, true);
+        if self.exists() {
+            self.scope.note_for_policy(self.at.key, true);
         }
     }
 
@@ -90,25 +89,25 @@ impl<'a> Key<'a> {
     }
 
     #[inline(always)]
-    pub fn string(&self) -> Result<Option<&[u8]>> {
+    pub fn string(&self) -> Result<Option<&[u8]>, WrongType> {
         match self.at.entry() {
             None => Ok(None),
-            Some(entry) => entry.string().map(Some).ok_or(Error::WRONG_TYPE),
+            Some(entry) => entry.string().map(Some).ok_or(WrongType),
         }
     }
 
     #[inline]
-    pub fn get<T: Collection>(&self) -> Result<Option<&T>> {
-        self.value().map(|value| T::from_ref(value).ok_or(Error::WRONG_TYPE)).transpose()
+    pub fn get<T: Collection>(&self) -> Result<Option<&T>, WrongType> {
+        self.value().map(T::from_ref).transpose()
     }
 
     /// Like `get`, for a key that is not needed afterwards: `keys.read(name).into_ref::<List>()?`.
     #[inline]
-    pub fn into_ref<T: Collection>(self) -> Result<Option<&'a T>> {
-        self.at.into_entry().map(|entry| T::from_ref(entry.value()).ok_or(Error::WRONG_TYPE)).transpose()
+    pub fn into_ref<T: Collection>(self) -> Result<Option<&'a T>, WrongType> {
+        self.at.into_entry().map(|entry| T::from_ref(entry.value())).transpose()
     }
 
-    /// The bits that `Scope::access` interprets.
+    /// The bits that `Keyspace::access_clock` interprets.
     #[inline]
     pub fn access(&self) -> Option<u32> {
         Some(self.at.entry()?.access())
@@ -124,18 +123,16 @@ impl<'a> Key<'a> {
 
     #[inline(always)]
     fn changed(&mut self, class: EventClasses, event: &'static str) {
-        self.scope.tally.changes.add(1);
-        break_watches(self.side, self.scope.db, self.at.key);
+        self.scope.stats.changes.add(1);
+        break_watches(self.tracking, self.scope.db, self.at.key);
         self.scope.notify(class, event, self.at.key);
-        if self.scope.policing {
-            self.scope.police(self.at.key, false);
-        }
+        self.scope.note_for_policy(self.at.key, false);
     }
 
     #[inline(always)]
     fn store(&mut self, input: Input<'_>) {
         if self.exists() {
-            self.side.freed_slots += usize::from(self.at.replace(input, self.scope.now_ms));
+            self.tracking.freed_slots += usize::from(self.at.replace(input, self.scope.now_ms));
         } else {
             self.remove_hidden();
             self.scope.notify(EventClasses::NEW, "new", self.at.key);
@@ -147,7 +144,7 @@ impl<'a> Key<'a> {
     fn store_deadline(&mut self, deadline: Option<i64>) {
         self.at.set_deadline(deadline, self.scope.now_ms);
         if let Some(deadline) = deadline {
-            self.side.due_ms = self.side.due_ms.min(deadline.max(0) as u64 + 1);
+            self.tracking.due_ms = self.tracking.due_ms.min(deadline.max(0) as u64 + 1);
         }
     }
 
@@ -164,11 +161,11 @@ impl<'a> Key<'a> {
             Ttl::Clear => self.store_deadline(None),
             Ttl::At(deadline) => {
                 self.store_deadline(Some(deadline));
-                self.scope.deadline_given = self.scope.unsettled;
+                self.scope.note_deadline_given();
                 self.scope.notify(EventClasses::GENERIC, "expire", self.at.key);
             }
         }
-        if self.scope.logging {
+        if self.scope.is_logging() {
             self.scope.log_string(self.at.key, bytes, self.at.deadline());
         }
     }
@@ -179,7 +176,7 @@ impl<'a> Key<'a> {
         min_len: usize,
         event: &'static str,
         edit: impl FnOnce(&mut [u8]) -> R,
-    ) -> Result<R> {
+    ) -> Result<R, WrongType> {
         self.string()?;
         let result = match self.at.value_mut() {
             Some(ValueMut::String(bytes)) if bytes.len() >= min_len => edit(bytes),
@@ -211,8 +208,8 @@ impl<'a> Key<'a> {
         self.store_deadline(deadline);
         self.changed(class, event);
         self.scope.log_verbatim();
-        if self.side.waiters.get(self.scope.db, self.at.key).is_some() {
-            self.scope.ready.push((self.scope.db, self.at.key.into()));
+        if self.tracking.awaited.contains(self.scope.db, self.at.hash) {
+            self.scope.pending.ready.push((self.scope.db, self.at.key.into()));
         }
     }
 
@@ -220,12 +217,12 @@ impl<'a> Key<'a> {
     /// notification's name, or `None` if it changed nothing. It may fail only before changing anything.
     /// A collection that is left empty is removed.
     #[inline]
-    pub fn update<T: Collection, R>(
+    pub fn update<T: Collection, R, E: From<WrongType>>(
         &mut self,
-        change: impl FnOnce(&mut T) -> Result<(R, Option<&'static str>)>,
-    ) -> Result<Option<R>> {
+        change: impl FnOnce(&mut T) -> Result<(R, Option<&'static str>), E>,
+    ) -> Result<Option<R>, E> {
         let Some(value) = self.at.value_mut() else { return Ok(None) };
-        let collection = T::from_mut(value).ok_or(Error::WRONG_TYPE)?;
+        let collection = T::from_mut(value)?;
         let (result, event) = change(collection)?;
         let emptied = collection.is_empty();
         if let Some(event) = event {
@@ -240,10 +237,10 @@ impl<'a> Key<'a> {
 
     /// Like `update`, but a missing key starts as an empty collection.
     #[inline]
-    pub fn upsert<T: Collection, R>(
+    pub fn upsert<T: Collection, R, E: From<WrongType>>(
         &mut self,
-        change: impl FnOnce(&mut T) -> Result<(R, Option<&'static str>)>,
-    ) -> Result<R> {
+        change: impl FnOnce(&mut T) -> Result<(R, Option<&'static str>), E>,
+    ) -> Result<R, E> {
         if self.exists() {
             return self.update(change).map(|result| result.expect("the key exists"));
         }
@@ -264,7 +261,7 @@ impl<'a> Key<'a> {
             _ if self.exists() => {
                 self.move_deadline(deadline);
                 self.changed(EventClasses::GENERIC, if deadline.is_some() { "expire" } else { "persist" });
-                self.scope.deadline_given = self.scope.unsettled;
+                self.scope.note_deadline_given();
             }
             _ => {}
         }
@@ -274,7 +271,7 @@ impl<'a> Key<'a> {
     #[inline(always)]
     pub(super) fn move_deadline(&mut self, deadline: Option<i64>) {
         self.store_deadline(deadline);
-        if self.scope.logging {
+        if self.scope.is_logging() {
             self.scope.log_deadline(self.at.key, deadline);
         }
     }
@@ -288,7 +285,7 @@ impl<'a> Key<'a> {
     #[inline(always)]
     fn expire_now(&mut self) {
         if self.remove(EventClasses::EXPIRED, "expired") {
-            self.scope.tally.expired.add(1);
+            self.scope.stats.expired.add(1);
         }
     }
 
@@ -311,41 +308,48 @@ impl<'a> Key<'a> {
 
     #[inline(always)]
     fn removed(&mut self, class: EventClasses, event: &'static str) {
-        self.side.freed_slots += 1;
+        self.tracking.freed_slots += 1;
         self.changed(class, event);
-        if self.scope.logging {
+        if self.scope.is_logging() {
             self.scope.log_change(&[b"DEL", self.at.key]);
         }
     }
 }
 
 #[inline(always)]
-pub(super) fn break_watches(side: &Side, db: usize, key: &[u8]) {
-    if let Some(watchers) = side.watchers.get(db, key) {
+pub(super) fn break_watches(tracking: &Tracking, db: usize, key: &[u8]) {
+    if let Some(watchers) = tracking.watchers.get(db, key) {
         watchers.iter().for_each(|flag| flag.store(true, Ordering::Release));
     }
 }
 
 /// Removes a key that no command asked to remove.
-pub(super) fn discard(db: &mut Db, side: &mut Side, scope: &mut Scope, handle: Handle, hash: u64, evicted: bool) {
+pub(super) fn discard(
+    db: &mut Db,
+    tracking: &mut Tracking,
+    scope: &mut Scope,
+    handle: Handle,
+    hash: u64,
+    evicted: bool,
+) {
     let key = db.entry(handle).key();
     if evicted {
-        break_watches(side, scope.db, key);
+        break_watches(tracking, scope.db, key);
         scope.notify(EventClasses::EVICTED, "evicted", key);
     } else {
         // EXEC looks for itself whether a watched key has expired, since the removal may come later.
         scope.notify(EventClasses::EXPIRED, "expired", key);
     }
-    scope.log_removal(key);
-    scope.tally.changes.add(1);
-    side.freed_slots += 1;
+    scope.pending.log.removal(scope.db, key);
+    scope.stats.changes.add(1);
+    tracking.freed_slots += 1;
     db.remove(handle, hash);
 }
 
 #[inline(never)]
-pub(super) fn expire(db: &mut Db, side: &mut Side, scope: &mut Scope, handle: Handle, hash: u64) {
+pub(super) fn expire(db: &mut Db, tracking: &mut Tracking, scope: &mut Scope, handle: Handle, hash: u64) {
     let lag_ms = scope.now_ms - db.deadline(handle).unwrap_or(scope.now_ms);
-    scope.tally.expiry_lag_ms.record(lag_ms.max(0) as u64, 1);
-    scope.tally.expired.add(1);
-    discard(db, side, scope, handle, hash, false);
+    scope.stats.expiry_lag_ms.record(lag_ms.max(0) as u64, 1);
+    scope.stats.expired.add(1);
+    discard(db, tracking, scope, handle, hash, false);
 }

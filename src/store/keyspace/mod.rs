@@ -3,30 +3,39 @@
 //! A handler opens a key and changes it through [`Key`], which keeps the wheel, WATCH, blocked clients,
 //! notifications, TTL policies, the snapshot and the log right. Each of those costs one branch unused.
 
+mod change_log;
+mod circumstances;
+mod events;
 mod key;
 mod lookahead;
+mod maintenance;
 mod policy;
 mod scope;
-mod upkeep;
+mod stats;
 mod whole;
 
+pub use events::Event;
 pub use key::{Key, Ttl};
 pub use lookahead::{Lookahead, Target};
-pub use scope::{Event, Expiry, Scope, Tally};
+pub use scope::Expiry;
+pub use stats::KeyStats;
 
+use super::WrongType;
 use super::db::Handle;
 use super::placement::{Placement, ShardSet};
 use super::shard::Shard;
 use super::value::{Collection, ValueRef};
-use crate::config::EventClasses;
-use crate::resp::{Error, Result};
+use crate::config::Config;
+use crossbeam_utils::CachePadded;
+use scope::Scope;
+use std::sync::Arc;
 
 pub struct Keyspace {
     /// By shard number; `None` where the shard is not held.
     shards: Vec<Option<Box<Shard>>>,
     held: ShardSet,
     pub placement: Placement,
-    pub scope: Scope,
+    scope: Scope,
     known: Located,
 }
 
@@ -41,10 +50,10 @@ struct Located {
 }
 
 impl Keyspace {
-    pub fn new(placement: Placement, scope: Scope) -> Self {
+    pub fn new(placement: Placement, config: Arc<Config>, stats: Arc<CachePadded<KeyStats>>) -> Self {
         let shards = (0..placement.shards).map(|_| None).collect();
         let known = Located { address: 0, len: 0, shard: 0, hash: 0, guess: Handle::NONE };
-        Self { shards, held: ShardSet::default(), placement, scope, known }
+        Self { shards, held: ShardSet::default(), placement, scope: Scope::new(config, stats), known }
     }
 
     pub fn hold(&mut self, shard: Box<Shard>) {
@@ -76,25 +85,6 @@ impl Keyspace {
     #[inline]
     pub fn shard_mut(&mut self, id: usize) -> &mut Shard {
         self.shards[id].as_deref_mut().expect("the command's route holds its shards")
-    }
-
-    #[inline]
-    pub fn now_ms(&self) -> i64 {
-        self.scope.now_ms
-    }
-
-    /// The selected database.
-    #[inline]
-    pub fn db(&self) -> usize {
-        self.scope.db
-    }
-
-    /// Runs `action` with another database selected.
-    pub fn in_db<R>(&mut self, db: usize, action: impl FnOnce(&mut Self) -> R) -> R {
-        let selected = std::mem::replace(&mut self.scope.db, db);
-        let result = action(self);
-        self.scope.db = selected;
-        result
     }
 
     /// Saves hashing `key` again. Its bytes must stay as they are until the next call or `forget_location`.
@@ -169,33 +159,17 @@ impl Keyspace {
     pub fn read_all<'k, T: Collection>(
         &mut self,
         names: impl Iterator<Item = &'k [u8]> + Clone,
-    ) -> Result<Vec<Option<&T>>> {
+    ) -> Result<Vec<Option<&T>>, WrongType> {
         for name in names.clone() {
             self.read(name).get::<T>()?;
         }
-        let typed = |value| T::from_ref(value).ok_or(Error::WRONG_TYPE);
-        names.map(|name| self.value(name).map(typed).transpose()).collect()
+        names.map(|name| self.value(name).map(T::from_ref).transpose()).collect()
     }
 
-    /// Raises a notification beyond those that changes raise themselves.
-    pub fn notify(&mut self, class: EventClasses, event: &'static str, key: &[u8]) {
-        self.scope.notify(class, event, key);
-    }
-
-    /// Has the running command logged as `words`, because repeating it would not give the same result.
-    /// Several calls log several commands. It does nothing while nothing is logged.
-    pub fn log_as<W: AsRef<[u8]>>(&mut self, words: impl IntoIterator<Item = W, IntoIter: Clone>) {
-        self.scope.log_as(words);
-    }
-
-    /// Ends a command that left `scope.unsettled` set: logs it, and applies TTL policies to its keys.
-    pub fn settle(&mut self, request: crate::resp::Args<'_>) {
-        self.scope.commit_log(request);
-        if !self.scope.policed.is_empty() {
-            self.apply_policies();
-            self.scope.commit_log(request);
-        }
-        self.scope.deadline_given = false;
-        self.scope.unsettled = false;
+    /// Says that a key of a shard that is held has begun or ceased to be awaited.
+    pub fn set_awaited(&mut self, db: usize, name: &[u8], is_awaited: bool) {
+        let (shard, hash) = self.locate(name);
+        let awaited = &mut self.shard_mut(shard).tracking.awaited;
+        if is_awaited { awaited.add(db, hash) } else { awaited.remove(db, hash) }
     }
 }

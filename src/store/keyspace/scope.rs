@@ -1,11 +1,14 @@
 //! The circumstances that commands run in, and what their changes leave behind for the caller to pass on.
+//!
+//! Only the files of this folder see a [`Scope`]; everything else goes through `Keyspace`.
 
-use super::policy::Policed;
+use super::change_log::ChangeLog;
+use super::events::{Event, Events};
+use super::policy::PolicyQueue;
+use super::stats::KeyStats;
 use crate::config::{Config, EventClasses};
-use crate::resp::Args;
-use crate::store::counters::{Counter, Histogram};
-use crate::store::effects::{Effects, Record};
 use crate::store::eviction::AccessClock;
+use crossbeam_utils::CachePadded;
 use std::sync::Arc;
 
 /// What happens to a key past its deadline.
@@ -18,103 +21,39 @@ pub enum Expiry {
     Ignore,
 }
 
-pub struct Event {
-    pub name: &'static str,
-    pub db: usize,
-    pub key: Box<[u8]>,
-}
-
-/// One core's keyspace statistics.
-#[derive(Default)]
-#[repr(align(128))]
-pub struct Tally {
-    pub hits: Counter,
-    pub misses: Counter,
-    pub expired: Counter,
-    pub evicted: Counter,
-    /// Changes since the start. Never reset.
-    pub changes: Counter,
-    /// Milliseconds from a key's deadline to its removal.
-    pub expiry_lag_ms: Histogram,
-}
-
-/// How the running command will appear in the log.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Form {
-    /// As the SET, DEL, PEXPIREAT and PERSIST commands that its changes amount to.
-    Changes,
-    /// As it was sent, since it changed a value in place.
-    Verbatim,
-    /// As its handler spelt it out.
-    Spelt,
-}
-
-pub struct Scope {
+pub(super) struct Scope {
     pub now_ms: i64,
     pub db: usize,
     pub expiry: Expiry,
     pub config: Arc<Config>,
     pub access: AccessClock,
-    pub tally: Arc<Tally>,
     /// False for a client that asked not to count as a user of keys.
     pub touches: bool,
-    /// The running request's place in its batch.
-    pub request: u32,
-    /// Whether the running command has left something for `Keyspace::settle`, or in `events`.
-    pub unsettled: bool,
-    pub events: Vec<Event>,
-    /// Keys that clients are blocked on and that may now serve them, each with its database.
+    pub stats: Arc<CachePadded<KeyStats>>,
+    pub pending: Pending,
+}
+
+/// What changes have left to be done when their command or request ends.
+#[derive(Default)]
+pub(super) struct Pending {
+    /// Whether the running command has added to `log`, `events` or `policies`.
+    pub for_command: bool,
+    pub log: ChangeLog,
+    pub events: Events,
+    pub policies: PolicyQueue,
+    /// Awaited keys that have been created, each with its database.
     pub ready: Vec<(usize, Box<[u8]>)>,
-    pub effects: Effects,
-    /// A script has asked that its commands stay out of the log. Expiries that they come upon do not.
-    pub unlogged: bool,
-    pub(super) logging: bool,
-    pub(super) policing: bool,
-    pub(super) policed: Vec<Policed>,
-    pub(super) deadline_given: bool,
-    classes: EventClasses,
-    staged: Effects,
-    form: Form,
 }
 
 impl Scope {
-    pub fn new(config: Arc<Config>, tally: Arc<Tally>) -> Self {
-        Self {
-            now_ms: 0,
-            db: 0,
-            expiry: Expiry::Remove,
-            config,
-            access: AccessClock::default(),
-            tally,
-            touches: true,
-            request: 0,
-            unsettled: false,
-            events: Vec::new(),
-            ready: Vec::new(),
-            effects: Effects::default(),
-            unlogged: false,
-            logging: false,
-            policing: false,
-            policed: Vec::new(),
-            deadline_given: false,
-            classes: EventClasses::empty(),
-            staged: Effects::default(),
-            form: Form::Changes,
-        }
+    pub fn new(config: Arc<Config>, stats: Arc<CachePadded<KeyStats>>) -> Self {
+        let (access, pending) = (AccessClock::default(), Pending::default());
+        Self { now_ms: 0, db: 0, expiry: Expiry::Remove, config, access, touches: true, stats, pending }
     }
 
-    /// Derives the switches from `config` and `now_ms`. `listened` says whether anyone subscribes to anything.
-    pub fn prepare(&mut self, expiry: Expiry, logging: bool, listened: bool) {
-        let classes = self.config.notify_keyspace_events;
-        let audible = listened && classes.intersects(EventClasses::KEYSPACE | EventClasses::KEYEVENT);
-        self.classes = if audible { classes } else { EventClasses::empty() };
-        self.access = AccessClock::new(&self.config, self.now_ms);
-        self.policing = expiry == Expiry::Remove && !self.config.ttl_policy.is_empty();
-        (self.expiry, self.logging) = (expiry, logging);
-    }
-
+    #[inline]
     pub fn is_logging(&self) -> bool {
-        self.logging
+        self.pending.log.is_on
     }
 
     #[inline]
@@ -122,40 +61,47 @@ impl Scope {
         deadline.is_some_and(|deadline| deadline < self.now_ms) && self.expiry != Expiry::Ignore
     }
 
-    /// Whether giving a key this deadline ends it at once.
     #[inline]
     pub fn has_passed(&self, deadline: i64) -> bool {
         deadline <= self.now_ms && self.expiry != Expiry::Ignore
     }
 
     #[inline]
-    pub(super) fn notify(&mut self, class: EventClasses, name: &'static str, key: &[u8]) {
-        if self.classes.intersects(class) {
+    pub fn notify(&mut self, class: EventClasses, name: &'static str, key: &[u8]) {
+        if self.pending.events.wanted.intersects(class) {
             self.push_event(name, key);
         }
     }
 
     #[cold]
     fn push_event(&mut self, name: &'static str, key: &[u8]) {
-        self.events.push(Event { name, db: self.db, key: key.into() });
-        self.unsettled = true;
+        self.pending.events.raised.push(Event { name, db: self.db, key: key.into() });
+        self.pending.for_command = true;
     }
 
-    fn record(&self, incidental: bool) -> Record {
-        Record { request: self.request, db: self.db as u16, incidental, end: 0 }
-    }
-
-    /// Logs one change, unless the command is logged in another form.
-    #[inline(never)]
-    pub(super) fn log_change(&mut self, words: &[&[u8]]) {
-        if self.form == Form::Changes {
-            self.staged.push(self.record(false), words);
-            self.unsettled = true;
+    /// Has the key's TTL policy, if it has one, applied when the command ends.
+    #[inline(always)]
+    pub fn note_for_policy(&mut self, key: &[u8], was_read: bool) {
+        if self.pending.policies.is_on {
+            self.pending.for_command |= self.pending.policies.add(&self.config, self.db, key, was_read);
         }
     }
 
+    /// Keeps a sliding policy from replacing the deadline that the running command has given.
+    #[inline(always)]
+    pub fn note_deadline_given(&mut self) {
+        // Without pending work nothing would clear it, and no policy applies.
+        self.pending.policies.deadline_given = self.pending.for_command;
+    }
+
     #[inline(never)]
-    pub(super) fn log_string(&mut self, key: &[u8], value: &[u8], deadline: Option<i64>) {
+    pub fn log_change(&mut self, words: &[&[u8]]) {
+        self.pending.log.change(self.db, words);
+        self.pending.for_command = true;
+    }
+
+    #[inline(never)]
+    pub fn log_string(&mut self, key: &[u8], value: &[u8], deadline: Option<i64>) {
         match deadline {
             Some(at) => self.log_change(&[b"SET", key, value, b"PXAT", itoa::Buffer::new().format(at).as_bytes()]),
             None => self.log_change(&[b"SET", key, value]),
@@ -163,52 +109,18 @@ impl Scope {
     }
 
     #[inline(never)]
-    pub(super) fn log_deadline(&mut self, key: &[u8], deadline: Option<i64>) {
+    pub fn log_deadline(&mut self, key: &[u8], deadline: Option<i64>) {
         match deadline {
             Some(at) => self.log_change(&[b"PEXPIREAT", key, itoa::Buffer::new().format(at).as_bytes()]),
             None => self.log_change(&[b"PERSIST", key]),
         }
     }
 
-    /// Logs a removal that the running command did not ask for. It precedes the command in any form.
-    pub(super) fn log_removal(&mut self, key: &[u8]) {
-        if self.logging {
-            self.effects.push(self.record(true), [b"DEL", key]);
-        }
-    }
-
-    /// Has the running command logged as it was sent.
     #[inline]
     pub fn log_verbatim(&mut self) {
-        if self.logging && self.form == Form::Changes {
-            (self.form, self.unsettled) = (Form::Verbatim, true);
-        }
-    }
-
-    /// Whether the running command is to be logged as it was sent.
-    pub fn is_verbatim(&self) -> bool {
-        self.form == Form::Verbatim
-    }
-
-    pub(super) fn log_as<W: AsRef<[u8]>>(&mut self, words: impl IntoIterator<Item = W, IntoIter: Clone>) {
-        if !self.logging {
-            return;
-        }
-        if self.form != Form::Spelt {
-            self.staged.clear();
-        }
-        (self.form, self.unsettled) = (Form::Spelt, true);
-        self.staged.push(self.record(false), words);
-    }
-
-    pub(super) fn commit_log(&mut self, request: Args<'_>) {
-        if std::mem::replace(&mut self.form, Form::Changes) == Form::Verbatim || self.unlogged {
-            self.staged.clear();
-            if !request.is_empty() && !self.unlogged {
-                self.effects.push(self.record(false), request);
-            }
-        } else if self.staged.len() > 0 {
-            self.effects.append(&mut self.staged);
+        if self.is_logging() {
+            self.pending.log.verbatim();
+            self.pending.for_command = true;
         }
     }
 }

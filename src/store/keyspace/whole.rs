@@ -66,7 +66,7 @@ impl Keyspace {
 
     /// Empties a database. Unless `free_now`, a big one is freed off the core.
     pub fn flush(&mut self, db: usize, free_now: bool) {
-        self.scope.tally.changes.add(self.len(db) as u64);
+        self.scope.stats.changes.add(self.len(db) as u64);
         self.scope.log_verbatim();
         for id in self.held.iter() {
             self.break_watches_on_present(id, db, db);
@@ -74,25 +74,22 @@ impl Keyspace {
         }
     }
 
+    /// The caller looks after the keys that are awaited in either database.
     pub fn swap(&mut self, a: usize, b: usize) {
-        self.scope.tally.changes.add(1);
+        self.scope.stats.changes.add(1);
         self.scope.log_verbatim();
         for id in self.held.iter().filter(|_| a != b) {
             for (watched, holder) in [(a, a), (a, b), (b, a), (b, b)] {
                 self.break_watches_on_present(id, watched, holder);
             }
-            let Some(shard) = self.shards[id].as_deref_mut() else { continue };
-            shard.dbs.swap(a, b);
-            for db in [a, b] {
-                self.scope.ready.extend(shard.side.waiters.in_db(db).map(|(key, _)| (db, key.into())));
-            }
+            self.shard_mut(id).dbs.swap(a, b);
         }
     }
 
     /// Breaks the watches in database `watched` on keys that database `holder` has.
     fn break_watches_on_present(&self, id: usize, watched: usize, holder: usize) {
-        let Some(Shard { dbs, side, .. }) = self.shard(id) else { return };
-        for (key, watchers) in side.watchers.in_db(watched) {
+        let Some(Shard { dbs, tracking, .. }) = self.shard(id) else { return };
+        for (key, watchers) in tracking.watchers.in_db(watched) {
             let found = dbs[holder].find(key, hash_key(key, self.placement.seed));
             if found.and_then(|handle| self.visible(&dbs[holder], handle)).is_some() {
                 watchers.iter().for_each(|flag| flag.store(true, Ordering::Release));

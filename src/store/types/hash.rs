@@ -1,12 +1,13 @@
 //! Hashes: packed fields and values in insertion order, then a table with one allocation per pair.
 
-use super::either::Either;
 use super::element::Element;
 use super::limits::Limits;
 use super::packed::{Packed, Strings, surely_distinct};
 use super::table::{Keyed, Table};
 use super::varint;
-use crate::resp::parse_int;
+use crate::store::Collection;
+use crate::text::parse_int;
+use either::Either;
 use std::borrow::Cow;
 
 /// A packed value that starts with this is an integer, in as few little-endian bytes as it needs.
@@ -100,6 +101,34 @@ impl Default for Hash {
     }
 }
 
+impl Collection for Hash {
+    #[inline]
+    fn len(&self) -> usize {
+        match &self.0 {
+            Form::Small(packed) => packed.count(),
+            Form::Large(table) => table.len(),
+        }
+    }
+
+    fn encoding(&self) -> &'static str {
+        match self.0 {
+            Form::Small(_) => "listpack",
+            Form::Large(_) => "hashtable",
+        }
+    }
+
+    fn heap_bytes(&self) -> usize {
+        match &self.0 {
+            Form::Small(packed) => packed.heap_bytes(),
+            Form::Large(table) => table.heap_bytes(|pair| pair.0.len()),
+        }
+    }
+
+    fn free_effort(&self) -> usize {
+        if matches!(self.0, Form::Small(_)) { 1 } else { self.len() }
+    }
+}
+
 impl Hash {
     /// Builds the small form in one step. `None` where it does not suit, or a field may be there twice.
     pub fn packed<'a>(pairs: impl ExactSizeIterator<Item = [&'a [u8]; 2]> + Clone, limits: Limits) -> Option<Self> {
@@ -112,37 +141,6 @@ impl Hash {
             let strings: Vec<Cow<'_, [u8]>> = packed.collect();
             Self(Form::Small(Packed::of(strings.iter().map(|string| &**string), count)))
         })
-    }
-
-    #[inline]
-    pub fn len(&self) -> usize {
-        match &self.0 {
-            Form::Small(packed) => packed.count(),
-            Form::Large(table) => table.len(),
-        }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    pub fn encoding(&self) -> &'static str {
-        match self.0 {
-            Form::Small(_) => "listpack",
-            Form::Large(_) => "hashtable",
-        }
-    }
-
-    pub fn heap_bytes(&self) -> usize {
-        match &self.0 {
-            Form::Small(packed) => packed.heap_bytes(),
-            Form::Large(table) => table.heap_bytes(|pair| pair.0.len()),
-        }
-    }
-
-    /// About how many allocations a drop frees.
-    pub fn free_effort(&self) -> usize {
-        if matches!(self.0, Form::Small(_)) { 1 } else { self.len() }
     }
 
     /// Every field with its value.

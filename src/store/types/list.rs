@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use super::chunk::{Chunk, entry_bytes};
 use super::limits::{Bound, Limits};
 use super::packed::same;
+use crate::store::Collection;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
@@ -41,27 +42,23 @@ fn has_room(chunk: &Chunk, element: &[u8], bound: Bound) -> bool {
     bound.allows(chunk.count() + 1, chunk.bytes() + entry_bytes(element.len()))
 }
 
-impl List {
+impl Collection for List {
     #[inline]
-    pub fn len(&self) -> usize {
+    fn len(&self) -> usize {
         match &self.0 {
             Form::Small(chunk) => chunk.count(),
             Form::Large(deque) => deque.len,
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    pub fn encoding(&self) -> &'static str {
+    fn encoding(&self) -> &'static str {
         match self.0 {
             Form::Small(_) => "listpack",
             Form::Large(_) => "quicklist",
         }
     }
 
-    pub fn heap_bytes(&self) -> usize {
+    fn heap_bytes(&self) -> usize {
         match &self.0 {
             Form::Small(chunk) => chunk.heap_bytes(),
             Form::Large(deque) => {
@@ -71,14 +68,15 @@ impl List {
         }
     }
 
-    /// About how many allocations a drop frees.
-    pub fn free_effort(&self) -> usize {
+    fn free_effort(&self) -> usize {
         match &self.0 {
             Form::Small(_) => 1,
             Form::Large(deque) => deque.chunks.len(),
         }
     }
+}
 
+impl List {
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = &[u8]> + Clone {
         self.iter_from(0)
     }

@@ -13,7 +13,6 @@
 //! Elements are at most 2 GiB, which the protocol's bulk limit ensures.
 
 mod chunk;
-mod either;
 mod element;
 mod hash;
 mod intset;

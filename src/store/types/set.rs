@@ -1,12 +1,13 @@
 //! Sets: sorted integers, or packed strings in insertion order, then a table.
 
-use super::either::Either;
 use super::element::Element;
 use super::intset::{self, is_intset};
 use super::limits::Limits;
 use super::packed::{Packed, surely_distinct};
 use super::table::{Keyed, Table};
-use crate::resp::parse_int;
+use crate::store::Collection;
+use crate::text::parse_int;
+use either::Either;
 
 #[derive(Clone)]
 pub struct Set(Form);
@@ -30,28 +31,16 @@ impl Default for Set {
     }
 }
 
-impl Set {
-    /// Builds the small form of strings in one step. `None` where it does not suit, or a member may be there twice.
-    pub fn packed<'a>(members: impl ExactSizeIterator<Item = &'a [u8]> + Clone, limits: Limits) -> Option<Self> {
-        let count = members.len();
-        let suits = members.clone().any(|member| parse_int(member).is_none())
-            && members.clone().all(|member| limits.set().allows(count, member.len()));
-        (suits && surely_distinct(members.clone())).then(|| Self(Form::Small(Packed::of(members, count))))
-    }
-
+impl Collection for Set {
     #[inline]
-    pub fn len(&self) -> usize {
+    fn len(&self) -> usize {
         match &self.0 {
             Form::Small(packed) => packed.count(),
             Form::Large(table) => table.len(),
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    pub fn encoding(&self) -> &'static str {
+    fn encoding(&self) -> &'static str {
         match &self.0 {
             Form::Small(packed) if is_intset(packed) => "intset",
             Form::Small(_) => "listpack",
@@ -59,16 +48,25 @@ impl Set {
         }
     }
 
-    pub fn heap_bytes(&self) -> usize {
+    fn heap_bytes(&self) -> usize {
         match &self.0 {
             Form::Small(packed) => packed.heap_bytes(),
             Form::Large(table) => table.heap_bytes(|member| member.len()),
         }
     }
 
-    /// About how many allocations a drop frees.
-    pub fn free_effort(&self) -> usize {
+    fn free_effort(&self) -> usize {
         if matches!(self.0, Form::Small(_)) { 1 } else { self.len() }
+    }
+}
+
+impl Set {
+    /// Builds the small form of strings in one step. `None` where it does not suit, or a member may be there twice.
+    pub fn packed<'a>(members: impl ExactSizeIterator<Item = &'a [u8]> + Clone, limits: Limits) -> Option<Self> {
+        let count = members.len();
+        let suits = members.clone().any(|member| parse_int(member).is_none())
+            && members.clone().all(|member| limits.set().allows(count, member.len()));
+        (suits && surely_distinct(members.clone())).then(|| Self(Form::Small(Packed::of(members, count))))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Element<'_>> + Clone {

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use fastrand::Rng;
 
 use super::{End, Hash, Limits, List, Set, ZSet};
+use crate::store::Collection;
 
 /// Runs `check` under several seeds, each with its own limits and its own number of distinct names.
 fn for_each_seed(check: impl Fn(&mut Rng, Limits, u32)) {

@@ -7,12 +7,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::chunk::{Chunk, entry_bytes};
-use super::either::Either;
 use super::limits::Limits;
 use super::list::End;
 use super::packed::{same, surely_distinct};
 use super::rank_tree::RankTree;
 use super::table::{Keyed, Table};
+use crate::store::Collection;
+use either::Either;
 
 const SCORE_BYTES: usize = size_of::<f64>();
 /// Leaves room for one more member of any size within a chunk's 32-bit offsets.
@@ -78,6 +79,36 @@ impl Default for ZSet {
     }
 }
 
+impl Collection for ZSet {
+    #[inline]
+    fn len(&self) -> usize {
+        match &self.0 {
+            Form::Small(chunk) => chunk.count(),
+            Form::Large(indexed) => indexed.by_member.len(),
+        }
+    }
+
+    fn encoding(&self) -> &'static str {
+        match self.0 {
+            Form::Small(_) => "listpack",
+            Form::Large(_) => "skiplist",
+        }
+    }
+
+    fn heap_bytes(&self) -> usize {
+        // A member's reference counts, and its place in a leaf that is about four fifths full.
+        const OVERHEAD: usize = 2 * size_of::<usize>() + size_of::<Scored>() * 5 / 4;
+        match &self.0 {
+            Form::Small(chunk) => chunk.heap_bytes(),
+            Form::Large(indexed) => indexed.by_member.heap_bytes(|scored| OVERHEAD + scored.member.len()),
+        }
+    }
+
+    fn free_effort(&self) -> usize {
+        if matches!(self.0, Form::Small(_)) { 1 } else { self.len() }
+    }
+}
+
 impl ZSet {
     /// Builds the small form by appending. `None` where it does not suit, the members are not in order, or one may
     /// be there twice.
@@ -97,39 +128,6 @@ impl ZSet {
             zset.insert(member, score, limits);
         }
         zset
-    }
-
-    #[inline]
-    pub fn len(&self) -> usize {
-        match &self.0 {
-            Form::Small(chunk) => chunk.count(),
-            Form::Large(indexed) => indexed.by_member.len(),
-        }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    pub fn encoding(&self) -> &'static str {
-        match self.0 {
-            Form::Small(_) => "listpack",
-            Form::Large(_) => "skiplist",
-        }
-    }
-
-    pub fn heap_bytes(&self) -> usize {
-        // A member's reference counts, and its place in a leaf that is about four fifths full.
-        const OVERHEAD: usize = 2 * size_of::<usize>() + size_of::<Scored>() * 5 / 4;
-        match &self.0 {
-            Form::Small(chunk) => chunk.heap_bytes(),
-            Form::Large(indexed) => indexed.by_member.heap_bytes(|scored| OVERHEAD + scored.member.len()),
-        }
-    }
-
-    /// About how many allocations a drop frees.
-    pub fn free_effort(&self) -> usize {
-        if matches!(self.0, Form::Small(_)) { 1 } else { self.len() }
     }
 
     /// Every member with its score, lowest first.

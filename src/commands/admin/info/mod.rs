@@ -1,13 +1,13 @@
 //! INFO and TIME.
 //!
 //! Field names and formats are Redis's wherever Mayfly has the same thing to report; a field that would mean
-//! nothing here is left out. Services add their own fields to any section.
+//! nothing here is left out. Reporters add their own fields to any section.
 
 mod activity;
 mod state;
 
-use crate::commands::Place;
 use crate::commands::prelude::*;
+use crate::runtime::Place;
 
 pub const COMMANDS: &[Command] = &[
     Command {
@@ -74,15 +74,15 @@ const SECTIONS: &[Section] = &[
 ];
 
 /// The text of the sections that any of `names` asks for. Every shard must be held.
-pub fn report<'a>(ctx: &mut Ctx, names: impl Iterator<Item = &'a [u8]> + Clone) -> String {
+pub fn report<'a>(ctx: &Ctx, names: impl Iterator<Item = &'a [u8]> + Clone) -> String {
     let asks_for = |wanted: &str| names.clone().any(|name| name.eq_ignore_ascii_case(wanted.as_bytes()));
     let (all, usual) = (asks_for("all") || asks_for("everything"), asks_for("default") || names.clone().count() == 0);
-    let (services, mut out) = (ctx.shared.services(), String::new());
+    let (reporters, mut out) = (ctx.shared.services.reporters.all(), String::new());
     for section in SECTIONS.iter().filter(|section| all || usual && section.by_default || asks_for(section.title)) {
         out += &format!("{}# {}\r\n", if out.is_empty() { "" } else { "\r\n" }, section.title);
         (section.write)(ctx, &mut out);
         let name = section.title.to_ascii_lowercase();
-        services.iter().for_each(|service| service.info(ctx, &name, &mut out));
+        reporters.iter().for_each(|reporter| reporter.info(ctx, &name, &mut out));
     }
     out
 }

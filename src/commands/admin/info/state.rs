@@ -1,11 +1,12 @@
 //! The sections of INFO that say how things stand: the process, its clients, memory and keys.
 
 use super::fields;
+use crate::clients::ClientClass;
 use crate::commands::admin::memory::{Account, human};
-use crate::commands::runtime::ClientClass;
-use crate::commands::{Ctx, Gates};
-use crate::config::Supervised;
-use crate::store::memory::{self, janitor};
+use crate::config::{REDIS_VERSION, Supervised};
+use crate::cores::Gates;
+use crate::memory::{self, lazy_free};
+use crate::runtime::Ctx;
 use crate::store::{Db, Shard};
 use std::path::Path;
 use std::sync::LazyLock;
@@ -28,11 +29,11 @@ fn path(path: Option<&Path>) -> String {
 }
 
 pub fn server(ctx: &Ctx, out: &mut String) {
-    let (config, uptime) = (ctx.config(), ctx.shared.started.elapsed().as_secs());
+    let (config, uptime) = (ctx.config(), ctx.shared.stats.started.elapsed().as_secs());
     let supervised = config.supervised != Supervised::No && std::env::var_os("NOTIFY_SOCKET").is_some();
     fields!(out, {
         // Clients choose features by this; it is also what Valkey reports.
-        "redis_version": "7.2.4",
+        "redis_version": REDIS_VERSION,
         "server_name": "mayfly",
         "mayfly_version": env!("CARGO_PKG_VERSION"),
         "redis_mode": "standalone",
@@ -56,8 +57,8 @@ pub fn clients(ctx: &Ctx, out: &mut String) {
     let mut all = ctx.shared.clients.all();
     all.retain(|client| client.class() != ClientClass::Replica);
     let (paused, left_ms) = match ctx.shared.gates.pause_end_ms.load(Relaxed).saturating_sub(ctx.now_ms()).max(0) {
-        left_ms if ctx.gates.contains(Gates::ALL_PAUSED) => ("all", left_ms),
-        left_ms if ctx.gates.contains(Gates::WRITES_PAUSED) => ("write", left_ms),
+        left_ms if ctx.gates().contains(Gates::ALL_PAUSED) => ("all", left_ms),
+        left_ms if ctx.gates().contains(Gates::WRITES_PAUSED) => ("write", left_ms),
         _ => ("none", 0),
     };
     fields!(out, {
@@ -68,8 +69,8 @@ pub fn clients(ctx: &Ctx, out: &mut String) {
         "blocked_clients": all.iter().filter(|client| client.details.lock().is_blocked()).count(),
         "pubsub_clients": all.iter().filter(|client| client.class() == ClientClass::PubSub).count(),
         "watching_clients": all.iter().filter(|client| client.details.lock().watched_keys > 0).count(),
-        "total_watched_keys": ctx.keys.shards().map(|shard| shard.side.watchers.len()).sum::<usize>(),
-        "total_blocking_keys": ctx.keys.shards().map(|shard| shard.side.waiters.len()).sum::<usize>(),
+        "total_watched_keys": ctx.keys.shards().map(|shard| shard.tracking.watchers.len()).sum::<usize>(),
+        "total_blocking_keys": ctx.keys.held().iter().map(|id| ctx.shared.clients.waiters.on_shard(id).len()).sum::<usize>(),
         "paused_reason": if paused == "none" { "none" } else { "client_pause" },
         "paused_actions": paused,
         "paused_timeout_milliseconds": left_ms,
@@ -102,15 +103,33 @@ pub fn memory(ctx: &Ctx, out: &mut String) {
         "mem_clients_slaves": account.replica_buffers,
         "mem_clients_normal": account.client_buffers,
         "mem_allocator": "mimalloc",
-        "lazyfree_pending_objects": janitor::pending(),
-        "lazyfreed_objects": janitor::freed(),
+        "lazyfree_pending_objects": lazy_free::pending(),
+        "lazyfreed_objects": lazy_free::freed(),
+    });
+    scripting_memory(ctx, out);
+}
+
+fn scripting_memory(ctx: &Ctx, out: &mut String) {
+    let (libraries, (cached, script_bytes)) = (ctx.scripting.libraries(), ctx.shared.scripts.cache.usage());
+    let library_bytes: usize = libraries.sources().into_iter().map(<[u8]>::len).sum();
+    let (largest, total) = ctx.shared.scripts.interpreters.memory();
+    fields!(out, {
+        "used_memory_lua": largest,
+        "used_memory_vm_total": total,
+        "used_memory_scripts_eval": script_bytes,
+        "used_memory_functions": library_bytes,
+        "used_memory_scripts": script_bytes + library_bytes,
+        "number_of_cached_scripts": cached,
+        "number_of_functions": libraries.function_count(),
+        "number_of_libraries": libraries.by_name.len(),
     });
 }
 
 pub fn shards(ctx: &Ctx, out: &mut String) {
     for Shard { id, dbs, .. } in ctx.keys.shards() {
-        let (sum, core) = (|measure: fn(&Db) -> usize| dbs.iter().map(measure).sum::<usize>(), &ctx.shared.stats[*id]);
-        let rates = core.rates(ctx.shared.started.elapsed());
+        let (sum, core) =
+            (|measure: fn(&Db) -> usize| dbs.iter().map(measure).sum::<usize>(), &ctx.shared.stats.cores[*id]);
+        let rates = core.rates(ctx.shared.stats.started.elapsed());
         fields!(out, {
             (format_args!("shard{id}")): format_args!(
                 "keys={},expires={},memory={},connections={},commands={},ops_per_sec={:.0},load={:.2},busy_usec={}",
@@ -121,7 +140,7 @@ pub fn shards(ctx: &Ctx, out: &mut String) {
                 core.calls(),
                 rates.commands,
                 rates.load,
-                core.busy_us(ctx.shared.started.elapsed()),
+                core.busy_us(ctx.shared.stats.started.elapsed()),
             ),
         });
     }

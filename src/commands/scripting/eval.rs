@@ -1,0 +1,165 @@
+//! EVAL, EVALSHA, FCALL and their read-only forms.
+
+use super::script::{add_script, examine};
+use crate::commands::prelude::*;
+use crate::lua::{Program, ScriptFlags, cache};
+use crate::runtime::script_host::{Rights, Server};
+use crate::runtime::{Flags, Place, Routing};
+
+const EVAL: Command = Command {
+    name: "eval",
+    arity: -3,
+    flags: flags!(NOSCRIPT | STALE | SKIP_MONITOR | NO_MANDATORY_KEYS | MAY_WRITE | FEEDS_WAITERS),
+    group: Group::Scripting,
+    keys: keys![counted(2, 1): RW | ACCESS | UPDATE],
+    route: Route::AllIf(source_needs_all),
+    syntax: "script numkeys [key [key ...]] [arg [arg ...]]",
+    summary: "Runs a Lua script as one atomic step.",
+    run: |ctx, args| eval(ctx, args, Access::Write),
+    ..Command::ROW
+};
+
+const EVALSHA: Command = Command {
+    name: "evalsha",
+    route: Route::AllIf(|routing, args| {
+        routing.scripting.script_by_sha(&args[1]).is_none_or(|script| !script.program.keeps_to_keys)
+    }),
+    syntax: "sha1 numkeys [key [key ...]] [arg [arg ...]]",
+    summary: "Runs a cached script, named by its SHA-1.",
+    run: |ctx, args| evalsha(ctx, args, Access::Write),
+    ..EVAL
+};
+
+const FCALL: Command = Command {
+    name: "fcall",
+    route: Route::AllIf(|routing, args| {
+        routing.scripting.libraries().function(&args[1]).is_none_or(|found| !found.program.keeps_to_keys)
+    }),
+    syntax: "function numkeys [key [key ...]] [arg [arg ...]]",
+    summary: "Calls a function of a loaded library as one atomic step.",
+    run: |ctx, args| fcall(ctx, args, Access::Write),
+    ..EVAL
+};
+
+const fn read_only(row: Command) -> Command {
+    let flags = row.flags.difference(flags!(MAY_WRITE | FEEDS_WAITERS)).union(Flags::READONLY);
+    Command { flags, keys: const { keys![counted(2, 1): RO | ACCESS] }, ..row }
+}
+
+pub const COMMANDS: &[Command] = &[
+    EVAL,
+    EVALSHA,
+    FCALL,
+    Command {
+        name: "eval_ro",
+        summary: "Runs a Lua script that may not write.",
+        run: |ctx, args| eval(ctx, args, Access::Read),
+        ..read_only(EVAL)
+    },
+    Command {
+        name: "evalsha_ro",
+        summary: "Runs a cached script that may not write.",
+        run: |ctx, args| evalsha(ctx, args, Access::Read),
+        ..read_only(EVALSHA)
+    },
+    Command {
+        name: "fcall_ro",
+        summary: "Calls a function that has the no-writes flag.",
+        run: |ctx, args| fcall(ctx, args, Access::Read),
+        ..read_only(FCALL)
+    },
+];
+
+#[derive(Clone, Copy, PartialEq)]
+enum Access {
+    Read,
+    Write,
+}
+
+/// Routing leaves the cache alone, since it changes only in the order in which commands run.
+fn source_needs_all(routing: Routing, args: Args) -> bool {
+    match routing.scripting.script_by_source(&args[1]) {
+        Some(script) => !script.program.keeps_to_keys,
+        None => examine(routing.table, &args[1]).is_ok_and(|script| !script.program.keeps_to_keys),
+    }
+}
+
+fn eval(ctx: &mut Ctx, args: Args, access: Access) -> Result {
+    let words = split_keys(args, Error::NOT_INTEGER)?;
+    let script = ctx.scripting.script_by_source(&args[1]).map_or_else(|| add_script(ctx, &args[1], false), Ok)?;
+    ctx.shared.scripts.cache.touch(&script);
+    run(ctx, args, words, &script.program, access)
+}
+
+fn evalsha(ctx: &mut Ctx, args: Args, access: Access) -> Result {
+    if args[1].len() != size_of::<cache::Sha>() {
+        return Err(cache::NO_SCRIPT);
+    }
+    let words = split_keys(args, Error::NOT_INTEGER)?;
+    let script = ctx.scripting.script_by_sha(&args[1]).ok_or(cache::NO_SCRIPT)?;
+    ctx.shared.scripts.cache.touch(&script);
+    run(ctx, args, words, &script.program, access)
+}
+
+fn fcall(ctx: &mut Ctx, args: Args, access: Access) -> Result {
+    let libraries = ctx.scripting.libraries();
+    let mut function = libraries.function(&args[1]);
+    if function.is_some_and(|function| !function.program.keeps_to_keys) && !ctx.holds_all() {
+        // Another client has replaced the function since this call was routed, so the call counts as the earlier one.
+        function = libraries.predecessor_on_keys(&args[1]);
+    }
+    let function = function.ok_or(Error::fixed("ERR Function not found"))?;
+    let words = split_keys(args, Error::fixed("ERR Bad number of keys provided"))?;
+    run(ctx, args, words, &function.program, access)
+}
+
+/// The declared keys, and the other arguments.
+fn split_keys(args: Args<'_>, not_a_number: Error) -> Result<[Args<'_>; 2]> {
+    let (count, rest) = (args.int(2).map_err(|_| not_a_number)?, args.from(3));
+    let count = usize::try_from(count).map_err(|_| Error::fixed("ERR Number of keys can't be negative"))?;
+    if count > rest.len() {
+        return Err(Error::fixed("ERR Number of keys can't be greater than number of args"));
+    }
+    Ok([rest.first(count), rest.from(count)])
+}
+
+/// Refuses a script that has declared needs which the server cannot meet now.
+fn admit(ctx: &Ctx, declared: Option<ScriptFlags>, access: Access) -> Result<Rights> {
+    let Some(declared) = declared else {
+        ctx.admit(Flags::empty())?;
+        return Ok(Rights { write: access == Access::Write, exceed_memory: false });
+    };
+    let write = !declared.contains(ScriptFlags::NO_WRITES);
+    let mut flags = Flags::empty();
+    flags.set(Flags::WRITE, write);
+    flags.set(Flags::DENYOOM, write && !declared.contains(ScriptFlags::ALLOW_OOM));
+    flags.set(Flags::STALE, declared.contains(ScriptFlags::ALLOW_STALE));
+    ctx.admit(flags)?;
+    if write && access == Access::Read {
+        return Err(Error::fixed("ERR Can not execute a script with write flag using *_ro command."));
+    }
+    Ok(Rights { write, exceed_memory: true })
+}
+
+fn run(ctx: &mut Ctx, request: Args, words: [Args; 2], program: &Program, access: Access) -> Result {
+    let rights = admit(ctx, program.flags, access)?;
+    let (db, memory_limit, scripting) = (ctx.keys.db(), ctx.config().lua_memory_limit, ctx.scripting);
+    let place = std::mem::replace(&mut ctx.place, Place::Script);
+    let mut reply = std::mem::take(&mut ctx.reply);
+    let mut server = Server::new(ctx, request, program.kind(), rights);
+    let outcome = scripting.run(program, words, &mut server, memory_limit, &mut reply);
+    drop(server);
+    (ctx.reply, ctx.place, ctx.keys.change_log().is_suspended) = (reply, place, false);
+    ctx.keys.select(db);
+    match outcome {
+        Err(failure) if failure.counted => {
+            // The script has failed too, but the error itself was counted when its command gave it.
+            if let Some(command) = ctx.shared.table.get(&request[0]) {
+                ctx.stats.commands[command.derived.id].failed.add(1);
+            }
+            ctx.reply.error(&failure.error);
+            Ok(())
+        }
+        outcome => outcome.map_err(|failure| failure.error),
+    }
+}

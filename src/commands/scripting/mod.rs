@@ -1,0 +1,5 @@
+//! Running and managing Lua scripts and functions.
+
+pub mod eval;
+pub mod function;
+pub mod script;

@@ -1,0 +1,107 @@
+//! Puts the replies of a batch's parts back into request order.
+
+use super::batch::{Batch, OpFlags, Part, Run};
+use super::buffers::BULKY_BYTES;
+use crate::clients::Notice;
+use crate::resp::{Error, Reply};
+use crate::runtime::{Command, Flags, Merge, Route};
+use crate::text::parse_int;
+use hashbrown::HashSet;
+
+impl Batch {
+    #[inline]
+    fn part(&self, shard: usize, loan_part: usize) -> &Part {
+        self.parts[self.part_index(shard, loan_part)].as_deref().expect("the run's parts are back")
+    }
+
+    /// Puts `error` in place of the reply to every request that has changed something.
+    #[cold]
+    pub fn fail_writes(&mut self, error: &Error) {
+        let effects = self.part_indexes().filter_map(|index| Some(&self.parts[index].as_deref()?.effects));
+        let records = effects.flat_map(|effects| (0..effects.len()).map(|index| effects.get(index).0));
+        let writes: HashSet<u32> = records.filter(|record| !record.incidental).map(|record| record.request).collect();
+        for index in self.part_indexes() {
+            let Some(part) = self.parts[index].as_deref_mut() else { continue };
+            let (mut reply, mut ends) = (Reply::default(), Vec::new());
+            for (position, op) in part.ops.iter().map(|&op| &self.requests.ops[op as usize]).enumerate() {
+                match part.replies(position..position + 1) {
+                    [_, ..] if writes.contains(&op.request) && !op.command.flags.contains(Flags::PUBSUB) => {
+                        reply.error(error)
+                    }
+                    original => reply.raw(original),
+                }
+                ends.push(reply.mark());
+            }
+            (part.replies, part.ends) = (reply.bytes, ends);
+            for wake in &mut part.deferred.wakes {
+                if let Notice::Wake { reply: Some(served), .. } = wake {
+                    let mut reply = Reply::default();
+                    reply.error(error);
+                    *served = reply.bytes;
+                }
+            }
+        }
+    }
+
+    /// Appends a run's replies.
+    pub fn merge_replies(&mut self, run: &Run, output: &mut Vec<u8>) {
+        let loan_part = self.loan_part();
+        if let Some(shard) = run.shards.only().filter(|_| run.replies_as_given) {
+            let (first, index) = (self.positions[run.ops.start] as usize, self.part_index(shard, loan_part));
+            let Some(part) = self.parts[index].as_deref_mut() else { unreachable!("the run's parts are back") };
+            if part.replies.len() >= BULKY_BYTES && part.ends.len() == run.ops.len() && output.is_empty() {
+                return std::mem::swap(output, &mut part.replies);
+            }
+            return output.extend_from_slice(part.replies(first..first + run.ops.len()));
+        }
+        let ops = &self.requests.ops;
+        let reply = |index: usize| {
+            let position = self.positions[index] as usize;
+            self.part(usize::from(ops[index].shard), loan_part).replies(position..position + 1)
+        };
+        let mut index = run.ops.start;
+        while index < run.ops.end {
+            let op = &ops[index];
+            let mut count = 1;
+            if let (true, Route::Split(merge)) = (op.flags.contains(OpFlags::PIECE), op.command.route) {
+                count = ops[index..].iter().take_while(|piece| piece.request == op.request).count();
+                if !op.flags.contains(OpFlags::MUTE) {
+                    merge_pieces(merge, (index..index + count).map(reply), output);
+                }
+            } else if !op.flags.contains(OpFlags::MUTE) || confirms_subscription(op.command, reply(index)) {
+                output.extend_from_slice(reply(index));
+            }
+            index += count;
+        }
+    }
+}
+
+/// Such a reply counts as a message, which CLIENT REPLY does not turn off.
+#[cold]
+fn confirms_subscription(command: &Command, reply: &[u8]) -> bool {
+    command.flags.contains(Flags::PUBSUB | Flags::WHILE_SUBSCRIBED) && matches!(reply.first(), Some(b'*' | b'>'))
+}
+
+/// An error in any piece is the request's reply.
+fn merge_pieces<'a>(merge: Merge, pieces: impl ExactSizeIterator<Item = &'a [u8]>, output: &mut Vec<u8>) {
+    let (count, start) = (pieces.len(), output.len());
+    let mut reply = Reply { bytes: std::mem::take(output), ..Reply::default() };
+    let mut error = None;
+    let values = pieces.take_while(|&piece| {
+        error = piece.starts_with(b"-").then_some(piece);
+        error.is_none()
+    });
+    match merge {
+        Merge::Ok => values.last().into_iter().for_each(|ok| reply.raw(ok)),
+        Merge::Sum => reply.int(values.filter_map(|piece| parse_int(piece[1..].trim_ascii_end())).sum()),
+        Merge::Array => {
+            reply.array(count);
+            values.for_each(|piece| reply.raw(&piece[b"*1\r\n".len()..]));
+        }
+    }
+    if let Some(error) = error {
+        reply.bytes.truncate(start);
+        reply.raw(error);
+    }
+    *output = reply.bytes;
+}

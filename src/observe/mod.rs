@@ -1,0 +1,11 @@
+//! What the server records about its own work: counters, slow commands, delays and CPU time.
+
+mod latency;
+pub mod process;
+mod slowlog;
+mod stats;
+mod totals;
+
+pub use slowlog::SlowCommand;
+pub use stats::{CoreStats, Rates};
+pub use totals::Stats;

@@ -1,0 +1,148 @@
+//! The socket to the primary. While its reader waits, it shows the primary signs of life and watches for its silence.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::time::{Duration, Instant};
+
+use rustls::pki_types::ServerName;
+use rustls::{ClientConnection, StreamOwned};
+
+use super::{Follower, stopped};
+use crate::config::{Config, Endpoint, tls};
+use crate::replication::closed;
+use crate::resp::write_command;
+
+/// Together these keep signs of life at most a second apart.
+pub const READ_TIMEOUT: Duration = Duration::from_millis(250);
+const PULSE_AFTER: Duration = Duration::from_millis(750);
+const MAX_LINE_BYTES: usize = 4096;
+
+pub trait Transport: Read + Write {}
+
+impl<T: Read + Write> Transport for T {}
+
+/// The sign of life that the primary expects.
+#[derive(Clone, Copy)]
+pub enum Pulse {
+    None,
+    EmptyLine,
+    Ack,
+}
+
+pub struct Wire<'a> {
+    follower: &'a Follower,
+    transport: Box<dyn Transport>,
+    pub pulse: Pulse,
+    last_sent: Instant,
+}
+
+fn dial(primary: &Endpoint, timeout: Duration) -> io::Result<TcpStream> {
+    let mut outcome = Err(io::Error::other("the name has no address"));
+    for address in (primary.host.as_str(), primary.port).to_socket_addrs()? {
+        outcome = outcome.or_else(|_| TcpStream::connect_timeout(&address, timeout));
+    }
+    outcome
+}
+
+fn secure(config: &Config, host: &str, mut socket: TcpStream) -> io::Result<impl Transport + use<>> {
+    let name = ServerName::try_from(host.to_owned()).or_else(|_| socket.peer_addr().map(|peer| peer.ip().into()))?;
+    let settings = tls::client(config).map_err(io::Error::other)?;
+    let mut session = ClientConnection::new(settings, name).map_err(io::Error::other)?;
+    while session.is_handshaking() {
+        session.complete_io(&mut socket)?;
+    }
+    Ok(StreamOwned::new(session, socket))
+}
+
+impl<'a> Wire<'a> {
+    pub fn connect(follower: &'a Follower) -> io::Result<Self> {
+        let (link, config) = (&follower.link, follower.replication.shared.config());
+        let timeout = Duration::from_secs(config.repl_timeout);
+        let socket = dial(&link.primary, timeout)?;
+        socket.set_nodelay(true)?;
+        socket.set_write_timeout(Some(timeout))?;
+        socket.set_read_timeout(Some(timeout))?;
+        link.status.lock().socket = Some(socket.try_clone()?);
+        if link.is_stopped() {
+            return Err(stopped());
+        }
+        let transport: Box<dyn Transport> = match socket.try_clone()? {
+            socket if config.tls_replication => Box::new(secure(&config, &link.primary.host, socket)?),
+            socket => Box::new(socket),
+        };
+        socket.set_read_timeout(Some(READ_TIMEOUT))?;
+        Ok(Self { follower, transport, pulse: Pulse::None, last_sent: Instant::now() })
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.last_sent = Instant::now();
+        self.transport.write_all(bytes)?;
+        self.transport.flush()
+    }
+
+    pub fn send<W: AsRef<[u8]>>(&mut self, words: &[W]) -> io::Result<()> {
+        let mut request = Vec::new();
+        write_command(&mut request, words);
+        self.write(&request)
+    }
+
+    /// Tells the primary how much of its stream is applied.
+    pub fn acknowledge(&mut self) -> io::Result<()> {
+        let offset = self.follower.replication.state.lock().history.offset;
+        // After a promotion the offset counts this server's own writes.
+        if self.follower.link.is_stopped() {
+            return Err(stopped());
+        }
+        self.send(&["REPLCONF", "ACK", itoa::Buffer::new().format(offset)])
+    }
+
+    /// Sends a sign of life if one is due.
+    pub fn keep_alive(&mut self) -> io::Result<()> {
+        match self.pulse {
+            _ if self.last_sent.elapsed() < PULSE_AFTER => Ok(()),
+            Pulse::None => Ok(()),
+            Pulse::EmptyLine => self.write(b"\n"),
+            Pulse::Ack => self.acknowledge(),
+        }
+    }
+
+    /// The next line that is not empty. It is read byte by byte, so that nothing after it is.
+    pub fn line(&mut self) -> io::Result<String> {
+        let (mut line, mut byte) = (Vec::new(), [0]);
+        while line.len() < MAX_LINE_BYTES {
+            self.read_exact(&mut byte)?;
+            match byte {
+                [b'\n'] if !line.is_empty() => return Ok(String::from_utf8_lossy(&line).into_owned()),
+                [b'\r' | b'\n'] => {}
+                [byte] => line.push(byte),
+            }
+        }
+        Err(io::Error::other("the primary does not speak Redis's protocol"))
+    }
+}
+
+impl Read for Wire<'_> {
+    /// The stream has no proper end, so its end is an error.
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let started = Instant::now();
+        loop {
+            self.keep_alive()?;
+            match self.transport.read(buffer) {
+                Ok(0) if !buffer.is_empty() => return Err(closed()),
+                Ok(count) => {
+                    let mut status = self.follower.link.status.lock();
+                    status.last_io = Some(Instant::now());
+                    status.sync_read_bytes += count as u64;
+                    return Ok(count);
+                }
+                Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+                    if started.elapsed().as_secs() >= self.follower.replication.shared.config().repl_timeout {
+                        return Err(io::Error::other("the primary has been silent for longer than repl-timeout"));
+                    }
+                }
+                Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Err(closed()),
+                Err(error) => return Err(error),
+            }
+        }
+    }
+}

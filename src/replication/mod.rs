@@ -1,0 +1,100 @@
+//! Replication in Redis's protocol, as a primary and as a replica.
+//!
+//! ```text
+//! journal (as a primary) ──┐                    ┌─> backlog, for replicas that reconnect
+//!                          ├─> State::extend ───┤
+//! link (as a replica) ─────┘                    └─> each replica's ordinary connection
+//! ```
+//!
+//! While there is a backlog, `(id, offset)` names the data exactly: every change has gone through `State::extend`.
+//! A change of role runs with every shard held, so each command is wholly before or after it. A server that has
+//! never had a replica runs no thread and attaches nothing to the journal.
+//!
+//! Lock order: the journal, then `state`, then a link's status. `state` is never held while waiting.
+
+mod history;
+mod info;
+mod link;
+mod primary;
+mod role;
+mod service;
+mod spool;
+
+use std::io;
+use std::sync::Arc;
+use std::thread::Thread;
+
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+
+use crate::persist::Persistence;
+use crate::runtime::Shared;
+use history::History;
+use link::Link;
+use primary::{Introduction, Replica, Wait};
+
+pub struct Replication {
+    shared: Arc<Shared>,
+    persistence: Arc<Persistence>,
+    state: Mutex<State>,
+}
+
+struct State {
+    shared: Arc<Shared>,
+    history: History,
+    /// Present while this server is a replica.
+    link: Option<Arc<Link>>,
+    /// The transaction that has promoted this server may still be running.
+    promoting: bool,
+    /// Whether the journal feeds the stream.
+    feeding: bool,
+    /// What the journal has appended and not yet committed.
+    staged: Vec<u8>,
+    replicas: Vec<Replica>,
+    /// What connections have said with REPLCONF before asking for the stream, by client id.
+    introductions: HashMap<u64, Introduction>,
+    waits: Vec<Wait>,
+    /// The thread that looks after replicas, while it runs.
+    supervisor: Option<Thread>,
+    syncs: SyncCounts,
+}
+
+#[derive(Default)]
+struct SyncCounts {
+    full: u64,
+    partial: u64,
+    partial_refused: u64,
+}
+
+fn closed() -> io::Error {
+    io::Error::other("the connection is closed")
+}
+
+impl Replication {
+    /// Adds the service. With `replicaof` set, the link starts once `persistence` has loaded the local data.
+    pub fn install(shared: &Arc<Shared>, persistence: Arc<Persistence>) {
+        let config = shared.config();
+        let link = config.replicaof.clone().map(Link::new);
+        let state = State {
+            shared: shared.clone(),
+            history: History::new(),
+            link: link.clone(),
+            promoting: false,
+            feeding: false,
+            staged: Vec::new(),
+            replicas: Vec::new(),
+            introductions: HashMap::new(),
+            waits: Vec::new(),
+            supervisor: None,
+            syncs: SyncCounts::default(),
+        };
+        state.update_gates(&config);
+        let replication = Arc::new(Self { shared: shared.clone(), persistence, state: Mutex::new(state) });
+        shared.services.reporters.add(replication.clone());
+        shared.services.settings_listeners.add(replication.clone());
+        shared.services.replication.get_or_init(|| replication.clone());
+        if let Some(link) = link {
+            link.start(replication);
+        }
+    }
+}

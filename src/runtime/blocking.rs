@@ -1,0 +1,150 @@
+//! Commands that wait. A blocked command queues on each of its keys; when a request leaves one of them
+//! with something to take, the command is run again, on that key alone, before the next request.
+//!
+//! While a waiter has keys on several shards, a request that may fill a key on one of them borrows them all, so that
+//! the waiter is served exactly as it would be on a single shard.
+
+use super::{Ctx, Shared, Task};
+use crate::clients::{Notice, Waiter};
+use crate::resp::{Args, Error, OwnedArgs, Reply, Result};
+use crate::store::{Kind, ShardSet};
+use crate::text::parse_int;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub struct Blocked {
+    pub waiter: Arc<Waiter>,
+    /// `None` waits for ever.
+    pub timeout: Option<Duration>,
+    pub on_timeout: Box<dyn FnOnce(&mut Reply) + Send>,
+}
+
+/// A timeout in whole milliseconds, which can be added to the time now.
+pub fn parse_timeout_ms(ctx: &Ctx, word: &[u8]) -> Result<i64> {
+    match parse_int(word).ok_or(Error::fixed("ERR timeout is not an integer or out of range"))? {
+        ..0 => Err(Error::fixed("ERR timeout is negative")),
+        length if ctx.now_ms().checked_add(length).is_none() => Err(Error::fixed("ERR timeout is out of range")),
+        length => Ok(length),
+    }
+}
+
+/// Waits until one of the words `keys` names a value of `kind`; the handler then runs again. On timeout
+/// the reply is a null array. Where `Ctx::can_block` is false, that is the reply at once.
+pub fn block(ctx: &mut Ctx, args: Args<'_>, keys: Range<usize>, kind: Kind, timeout: Option<Duration>) -> Result {
+    let (Ok(command), true) = (ctx.shared.table.resolve(args), ctx.can_block()) else {
+        ctx.reply.null_array();
+        return Ok(());
+    };
+    let (placement, waiters) = (ctx.shared.placement, &ctx.shared.clients.waiters);
+    let others = command.key_words(args).filter(|(word, _)| !keys.contains(word));
+    let needs = others.map(|(word, _)| placement.shard_of(&args[word])).collect();
+    let all: ShardSet = command.key_words(args).map(|(word, _)| placement.shard_of(&args[word])).collect();
+    let spans = if all.only().is_none() { all } else { ShardSet::default() };
+    waiters.count_cross_shard(&spans, 1);
+    let waiter = Arc::new(Waiter { request: args.collect(), keys, kind, needs, spans, ..keyless_waiter(ctx) });
+    for key in waiter.keys() {
+        if waiters.on_shard(placement.shard_of(key)).add(waiter.db, key, &waiter) {
+            ctx.keys.set_awaited(waiter.db, key, true);
+        }
+    }
+    ctx.carried.blocked = Some(Blocked { waiter, timeout, on_timeout: Box::new(Reply::null_array) });
+    Ok(())
+}
+
+/// Waits for something other than a key. Any thread answers with `Notices::answer`.
+pub fn park(
+    ctx: &mut Ctx,
+    timeout: Option<Duration>,
+    on_timeout: impl FnOnce(&mut Reply) + Send + 'static,
+) -> Result<Arc<Waiter>> {
+    if !ctx.can_block() {
+        return Err(Error::fixed("ERR This command cannot wait inside a transaction or script"));
+    }
+    let waiter = Arc::new(keyless_waiter(ctx));
+    ctx.carried.blocked = Some(Blocked { waiter: waiter.clone(), timeout, on_timeout: Box::new(on_timeout) });
+    Ok(waiter)
+}
+
+fn keyless_waiter(ctx: &Ctx) -> Waiter {
+    Waiter {
+        client: ctx.caller.client.address,
+        protocol: ctx.reply.protocol,
+        db: ctx.keys.db(),
+        request: OwnedArgs::default(),
+        keys: 0..0,
+        kind: Kind::List,
+        needs: ShardSet::default(),
+        spans: ShardSet::default(),
+        claimed: false.into(),
+    }
+}
+
+/// Takes a claimed waiter off whatever keys still have it. Its connection calls this once.
+pub fn forget(shared: &Shared, waiter: Arc<Waiter>) {
+    shared.clients.waiters.count_cross_shard(&waiter.spans, -1);
+    if Arc::strong_count(&waiter) > 1 && !waiter.keys.is_empty() {
+        let shards: ShardSet = waiter.keys().map(|key| shared.placement.shard_of(key)).collect();
+        for shard in shards.iter() {
+            let waiter = waiter.clone();
+            shared.spawn(ShardSet::of(shard), move |ctx| dequeue(ctx, &waiter));
+        }
+    }
+}
+
+/// Takes a waiter off its keys on the shards that are held.
+fn dequeue(ctx: &mut Ctx, waiter: &Arc<Waiter>) {
+    for key in waiter.keys() {
+        let shard = ctx.shared.placement.shard_of(key);
+        if ctx.keys.held().contains(shard) && ctx.shared.clients.waiters.on_shard(shard).remove(waiter.db, key, waiter)
+        {
+            ctx.keys.set_awaited(waiter.db, key, false);
+        }
+    }
+}
+
+/// Has every awaited key of a database looked at again, after its contents have been replaced.
+pub fn recheck_database(ctx: &mut Ctx, db: usize) {
+    for shard in ctx.keys.held().iter() {
+        let queues = ctx.shared.clients.waiters.on_shard(shard);
+        ctx.keys.ready_keys().extend(queues.in_db(db).map(|(key, _)| (db, key.into())));
+    }
+}
+
+#[inline(never)]
+pub(super) fn serve_ready_keys(ctx: &mut Ctx) {
+    let selected = ctx.keys.db();
+    ctx.keys.forget_location();
+    while !ctx.keys.ready_keys().is_empty() {
+        for (db, key) in std::mem::take(ctx.keys.ready_keys()) {
+            ctx.keys.select(db);
+            serve_key(ctx, db, key);
+        }
+    }
+    ctx.keys.select(selected);
+}
+
+fn serve_key(ctx: &mut Ctx, db: usize, key: Box<[u8]>) {
+    let (shared, shard, mut skipped) = (ctx.shared, ctx.shared.placement.shard_of(&key), 0);
+    let nth_waiter = |nth: usize| shared.clients.waiters.on_shard(shard).get(db, &key)?.get(nth).cloned();
+    while let Some(kind) = ctx.keys.value(&key).map(|value| value.kind())
+        && let Some(waiter) = nth_waiter(skipped)
+    {
+        if waiter.kind != kind {
+            skipped += 1;
+        } else if !ctx.keys.held().covers(&waiter.needs) && !waiter.is_claimed() {
+            // The push was routed before this waiter arrived. A task fetches the missing shard, and those
+            // behind the waiter keep their turn.
+            let shards = waiter.needs.iter().chain([shard]).collect();
+            return ctx.deferred.follow_ups.push(Task::new(shards, move |ctx| ctx.keys.ready_keys().push((db, key))));
+        } else {
+            dequeue(ctx, &waiter);
+            if waiter.claim()
+                && let Ok(command) = shared.table.resolve(waiter.request.args())
+            {
+                let reply = ctx.resume(command, waiter.request.args(), waiter.protocol, &key);
+                ctx.deferred.wakes.push(Notice::Wake { client: waiter.client, reply: Some(reply.bytes) });
+            }
+        }
+    }
+}

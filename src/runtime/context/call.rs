@@ -1,0 +1,145 @@
+//! The frame around every call of a handler: statistics, errors, the log, notifications and blocked clients.
+
+use super::{Ctx, Place};
+use crate::cores::Gates;
+use crate::observe::SlowCommand;
+use crate::resp::{Args, Error, Protocol, Reply, Result};
+use crate::runtime::{Command, Flags, Route, blocking, messages};
+use std::time::{Duration, Instant};
+
+/// One in this many calls of a quick command is timed.
+const TIMING_SAMPLE: u64 = 64;
+
+impl Ctx<'_> {
+    /// Runs a command, which the caller has admitted, and writes its reply or error. Gives whether it
+    /// succeeded. Scripts and transactions call it too.
+    #[inline(always)]
+    pub fn call(&mut self, command: &Command, args: Args<'_>) -> bool {
+        let calls = &self.stats.commands[command.derived.id].calls;
+        let earlier = calls.get();
+        calls.set(earlier + 1);
+        let sampled = command.derived.quick && !self.frame.is_observed && earlier >= TIMING_SAMPLE;
+        if sampled && !earlier.is_multiple_of(TIMING_SAMPLE) {
+            self.invoke(command, args)
+        } else {
+            self.invoke_timed(command, args.afresh(), if sampled { TIMING_SAMPLE } else { 1 })
+        }
+    }
+
+    #[inline(never)]
+    fn invoke_timed(&mut self, command: &Command, args: Args<'_>, weight: u64) -> bool {
+        // Monitors see a script before the commands that it calls, and anything else once it has run.
+        let (monitored, early) = (self.gates().contains(Gates::MONITORS), command.flags.contains(Flags::SKIP_MONITOR));
+        if monitored && early {
+            messages::feed_monitors(self, command, args);
+        }
+        let start = Instant::now();
+        let succeeded = self.invoke(command, args);
+        let took = start.elapsed();
+        let durations = self.stats.commands[command.derived.id].durations_ns.get_or_init(Box::default);
+        durations.record(took.as_nanos() as u64, weight);
+        let event = if command.flags.contains(Flags::FAST) { "fast-command" } else { "command" };
+        self.shared.stats.latency.note(self.config(), &*self.shared.clock, event, took);
+        if u64::try_from(self.config().slowlog_log_slower_than).is_ok_and(|us| took >= Duration::from_micros(us)) {
+            self.log_slow(command, args, took);
+        }
+        if monitored && !early {
+            messages::feed_monitors(self, command, args);
+        }
+        succeeded
+    }
+
+    #[cold]
+    fn log_slow(&self, command: &Command, args: Args<'_>, took: Duration) {
+        if !command.flags.contains(Flags::SKIP_COMMANDLOG) && !self.gates().contains(Gates::LOADING) {
+            let (words, client) = (command.redacted(args), &self.caller.client);
+            let slow = SlowCommand { words, word_count: args.len(), client, now_ms: self.now_ms(), took };
+            self.shared.stats.slowlog.add(self.config(), slow);
+        }
+    }
+
+    /// `call` without counting it.
+    #[inline(always)]
+    pub fn invoke(&mut self, command: &Command, args: Args<'_>) -> bool {
+        let mark = self.reply.mark();
+        let result = (command.run)(self, args.afresh());
+        if self.keys.has_pending_work() {
+            self.end_command(command, args.afresh());
+        }
+        let Err(error) = result else { return true };
+        self.reply.bytes.truncate(mark);
+        self.stats.commands[command.derived.id].failed.add(1);
+        self.fail(&error);
+        false
+    }
+
+    /// Runs a blocked command again on the key that is ready, and gives its reply.
+    pub(in crate::runtime) fn resume(
+        &mut self,
+        command: &Command,
+        args: Args,
+        protocol: Protocol,
+        key: &[u8],
+    ) -> Reply {
+        let own_reply = std::mem::replace(&mut self.reply, Reply::new(protocol));
+        self.frame.ready_key = Some(key.into());
+        self.invoke(command, args);
+        self.frame.ready_key = None;
+        std::mem::replace(&mut self.reply, own_reply)
+    }
+
+    /// Runs a command from a log or a primary, in a task that holds every shard: nothing expires, nothing
+    /// is refused, and no policy applies. SELECT lasts until the task ends. MULTI and EXEC are the caller's.
+    pub fn replay(&mut self, args: Args<'_>) -> Result {
+        if !self.frame.is_replaying {
+            (self.frame.is_replaying, self.place) = (true, Place::Replay);
+            self.refresh();
+        }
+        let command = self.shared.table.resolve(args).map_err(|unknown| unknown.error)?;
+        self.reply.bytes.clear();
+        if self.call(command, args) { Ok(()) } else { Err(Error::new(self.reply.bytes[1..].trim_ascii_end())) }
+    }
+
+    /// Writes and counts an error reply.
+    #[cold]
+    pub fn fail(&mut self, error: &Error) {
+        self.stats.count_error(error);
+        self.reply.error(error);
+    }
+
+    #[inline(never)]
+    fn end_command(&mut self, command: &Command, args: Args<'_>) {
+        if matches!(command.route, Route::Split(_)) && self.keys.change_log().is_verbatim() {
+            self.keys.log_as(command.words(args));
+        }
+        self.log_and_announce(args);
+    }
+
+    /// Passes on what has been changed since the last command ended.
+    #[inline(never)]
+    fn log_and_announce(&mut self, request: Args<'_>) {
+        self.keys.end_command(request);
+        if !self.keys.events().is_empty() {
+            messages::publish_events(self);
+        }
+    }
+
+    /// Ends a request or a task.
+    #[inline(always)]
+    pub fn finish_request(&mut self) {
+        if self.keys.has_pending_work() {
+            self.log_and_announce(Args::new(&[], &[]));
+        }
+        if !self.keys.ready_keys().is_empty() {
+            blocking::serve_ready_keys(self);
+        }
+    }
+
+    /// Ends the context's work on its shards.
+    #[inline]
+    pub fn finish(&mut self) {
+        if self.config().maxmemory > 0 {
+            self.keys.shards().for_each(|shard| self.shared.pressure.update(shard, self.config().maxmemory_policy));
+        }
+    }
+}

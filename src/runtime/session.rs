@@ -1,0 +1,104 @@
+//! The state of one connection. It lives on the connection's core, and is carried along by the few commands
+//! that need both it and shards.
+
+use super::{Shared, Transaction, Watch};
+use crate::acl::User;
+use crate::clients::{Client, ClientClass, Topic};
+use crate::resp::Protocol;
+use hashbrown::HashSet;
+use std::sync::Arc;
+
+/// Whom a command runs as. It never changes; the session gets a new one.
+#[derive(Clone)]
+pub struct Caller {
+    pub client: Arc<Client>,
+    pub user: Arc<User>,
+    /// Whether its commands count as uses of their keys.
+    pub touches: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReplyMode {
+    On,
+    Off,
+    /// The next command gets no reply.
+    Skip,
+}
+
+pub struct Session {
+    pub caller: Arc<Caller>,
+    pub db: usize,
+    pub protocol: Protocol,
+    pub authenticated: bool,
+    pub reply_mode: ReplyMode,
+    /// Set by a command that changes `reply_mode` and decides about its own reply. The engine takes it at once.
+    pub own_reply_is_sent: Option<bool>,
+    /// Close the connection once the replies so far are sent.
+    pub closing: bool,
+    pub transaction: Option<Box<Transaction>>,
+    pub watch: Option<Watch>,
+    /// Indexed by `Topic`.
+    pub subscriptions: [HashSet<Box<[u8]>>; 3],
+    pub is_monitor: bool,
+}
+
+impl Session {
+    pub fn new(shared: &Shared, client: Arc<Client>) -> Self {
+        Self {
+            caller: Arc::new(Caller { client, user: shared.users.default_user(), touches: true }),
+            db: 0,
+            protocol: Protocol::Resp2,
+            authenticated: shared.users.is_open(),
+            reply_mode: ReplyMode::On,
+            own_reply_is_sent: None,
+            closing: false,
+            transaction: None,
+            watch: None,
+            subscriptions: Default::default(),
+            is_monitor: false,
+        }
+    }
+
+    #[inline]
+    pub fn is_subscribed(&self) -> bool {
+        self.subscriptions.iter().any(|names| !names.is_empty())
+    }
+
+    /// Shows other connections the session as it is now.
+    pub fn publish(&self) {
+        let client = &self.caller.client;
+        if client.class() != ClientClass::Replica {
+            client.set_class(if self.is_subscribed() { ClientClass::PubSub } else { ClientClass::Normal });
+        }
+        let mut details = client.details.lock();
+        details.user = Some(self.caller.user.clone());
+        details.no_touch = !self.caller.touches;
+        details.db = self.db;
+        details.protocol = self.protocol;
+        details.subscriptions = self.subscriptions.each_ref().map(HashSet::len);
+        details.queued = self.transaction.as_ref().map(|transaction| transaction.len());
+        details.queued_bytes = self.transaction.as_ref().map_or(0, |transaction| transaction.byte_len());
+        details.watched_keys = self.watch.as_ref().map_or(0, Watch::len);
+        details.is_monitor = self.is_monitor;
+    }
+
+    pub fn unwatch(&mut self, shared: &Shared) {
+        if let Some(watch) = self.watch.take() {
+            watch.cancel(shared);
+        }
+    }
+
+    /// Ends everything that the session has registered elsewhere.
+    pub fn withdraw(&mut self, shared: &Shared) {
+        let client = self.caller.client.address;
+        self.unwatch(shared);
+        for topic in Topic::ALL {
+            self.subscriptions[topic as usize]
+                .drain()
+                .for_each(|name| shared.clients.subscriptions.unsubscribe(topic, &name, client));
+        }
+        if std::mem::take(&mut self.is_monitor) {
+            shared.clients.subscriptions.set_monitor(client, false);
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! What the command table tells the analysis of scripts about a command that a script names.
+
+use crate::lua::KeyRange;
+use crate::runtime::{Find, KeyFlags, Route, Table};
+
+impl Table {
+    /// Where the command's keys are, if their positions alone say which shards it needs.
+    pub fn key_ranges(&self, name: &[u8], first_argument: Option<&[u8]>) -> Option<Vec<KeyRange>> {
+        let mut command = self.get(name)?;
+        if command.derived.has_subcommands {
+            command = self.get(&[name, b"|", first_argument?].concat())?;
+        }
+        if !matches!(command.route, Route::Keys | Route::Split(_) | Route::Connection) {
+            return None;
+        }
+        let specs = command.keys.iter().filter(|spec| !spec.flags.contains(KeyFlags::NOT_KEY));
+        let ranges = specs.map(|spec| match spec.find {
+            Find::Range { first, last, step } => Some(KeyRange { first, last, step }),
+            Find::Counted { .. } | Find::Search(_) => None,
+        });
+        ranges.collect()
+    }
+}

@@ -1,0 +1,243 @@
+//! What the table knows of a command. Routing, ACL, COMMAND and the reference all come from here.
+
+use super::{Find, KeyFlags, KeySpec, Table};
+use crate::acl::Categories;
+use crate::clients::Topic;
+use crate::cores::Gates;
+use crate::lua::Scripting;
+use crate::resp::{Args, Error, Result};
+use crate::runtime::{Ctx, Session};
+use bitflags::bitflags;
+
+pub type Handler = fn(&mut Ctx<'_>, Args<'_>) -> Result;
+
+/// A row is written with named fields and ends in `..Command::ROW`, or in a row that it resembles.
+#[derive(Clone, Copy)]
+pub struct Command {
+    /// Lower case. A subcommand is `config|get`, and has a row for `config` beside it.
+    pub name: &'static str,
+    /// The number of words with the name; if negative, the least number.
+    pub arity: i32,
+    pub flags: Flags,
+    pub group: Group,
+    /// ACL categories beyond those that flags and group imply.
+    pub categories: Categories,
+    pub keys: &'static [KeySpec],
+    /// What a request does with its `VARIABLE_FLAGS` keys, where its options make that less than `keys` says.
+    pub narrow_key_flags: fn(Args<'_>) -> Option<KeyFlags>,
+    /// The words that ACL's channel rules apply to.
+    pub channels: Option<(Topic, Find)>,
+    /// Whether the word at this index may hold a password, and so must not reach SLOWLOG or MONITOR.
+    pub is_secret: fn(Args<'_>, usize) -> bool,
+    pub route: Route,
+    /// When it takes `Route::Connection` instead.
+    pub needs_no_shard: Option<fn(&Session, Gates) -> bool>,
+    /// The arguments as a manual shows them: `key [EX seconds | PERSIST]`.
+    pub syntax: &'static str,
+    pub summary: &'static str,
+    pub run: Handler,
+    pub derived: Derived,
+}
+
+/// Filled in by the table.
+#[derive(Clone, Copy)]
+pub struct Derived {
+    /// The row's place in `Table::rows`.
+    pub id: usize,
+    /// Word 1 is the only key, and the command runs on that key's shard without further ado.
+    pub single_key: bool,
+    /// It takes about as long as reading the clock twice, so only a sample of calls is timed.
+    pub quick: bool,
+    pub has_subcommands: bool,
+}
+
+/// Where a command runs and what it holds meanwhile.
+#[derive(Clone, Copy)]
+pub enum Route {
+    /// It holds the shards of its keys: it runs on their one owner, or borrows them all.
+    Keys,
+    /// It runs once for each key, on that key's owner, and the replies are merged. Its keys must run
+    /// from word 1 to the end. A piece borrows its words from the request, so its word 0 is whatever came
+    /// before its key: [`Command::words`] puts the name back.
+    Split(Merge),
+    /// It borrows every shard.
+    All,
+    /// `All` where the function says so, otherwise `Keys`.
+    AllIf(fn(Routing<'_>, Args<'_>) -> bool),
+    /// It holds no shard, has the session, and runs as soon as it is parsed.
+    Connection,
+    /// Like `Keys`, with the session. The connection's next command waits for it.
+    KeysAndSession,
+    /// It borrows every shard and has the session. Every other command is wholly before or after it, so
+    /// this is how server-wide state is read or changed.
+    Admin,
+    /// EXEC: whatever the queued commands need.
+    Transaction,
+}
+
+/// What a row may consult to choose its route.
+#[derive(Clone, Copy)]
+pub struct Routing<'a> {
+    pub table: &'a Table,
+    pub scripting: &'a Scripting,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Merge {
+    /// Each piece replies with an integer.
+    Sum,
+    /// Each piece replies with OK.
+    Ok,
+    /// Each piece replies with an array of exactly one element.
+    Array,
+}
+
+bitflags! {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Flags: u32 {
+        const WRITE = 1;
+        const READONLY = 1 << 1;
+        const DENYOOM = 1 << 2;
+        const ADMIN = 1 << 3;
+        const PUBSUB = 1 << 4;
+        const NOSCRIPT = 1 << 5;
+        /// It may call `blocking::block` or `blocking::park`, so the connection's next command waits for it.
+        const BLOCKING = 1 << 6;
+        const LOADING = 1 << 7;
+        const STALE = 1 << 8;
+        const SKIP_MONITOR = 1 << 9;
+        const SKIP_COMMANDLOG = 1 << 10;
+        const FAST = 1 << 11;
+        const NO_AUTH = 1 << 12;
+        const NO_MANDATORY_KEYS = 1 << 13;
+        const NO_ASYNC_LOADING = 1 << 14;
+        const NO_MULTI = 1 << 15;
+        const ALLOW_BUSY = 1 << 16;
+        /// Only shown: it matters in a cluster.
+        const ASKING = 1 << 17;
+        // COMMAND does not show the rest.
+        /// Not flagged `WRITE`, but it may write or publish, so it waits while writes are paused.
+        const MAY_WRITE = 1 << 24;
+        /// It runs at once inside MULTI.
+        const NOT_QUEUED = 1 << 25;
+        /// A subscribed RESP2 client may send it.
+        const WHILE_SUBSCRIBED = 1 << 26;
+        /// Like `BLOCKING`, for a command that COMMAND does not call blocking, such as SAVE.
+        const PARKS = 1 << 27;
+        /// It can create a list or a sorted set, so it also holds the shards of the blocked clients that it may serve.
+        const FEEDS_WAITERS = 1 << 28;
+    }
+}
+
+/// Joins flags in a constant: `flags!(WRITE | FAST)`.
+macro_rules! flags {
+    ($($name:ident)|+) => { $crate::runtime::Flags::empty()$(.union($crate::runtime::Flags::$name))+ };
+}
+pub(crate) use flags;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Group {
+    String,
+    Bitmap,
+    Generic,
+    List,
+    Hash,
+    Set,
+    SortedSet,
+    PubSub,
+    Transactions,
+    Scripting,
+    Connection,
+    Server,
+}
+
+impl Group {
+    /// The name in COMMAND DOCS, and the ACL category that the group implies.
+    pub fn describe(self) -> (&'static str, Categories) {
+        match self {
+            Self::String => ("string", Categories::STRING),
+            Self::Bitmap => ("bitmap", Categories::BITMAP),
+            Self::List => ("list", Categories::LIST),
+            Self::Hash => ("hash", Categories::HASH),
+            Self::Set => ("set", Categories::SET),
+            Self::SortedSet => ("sorted-set", Categories::SORTEDSET),
+            Self::Transactions => ("transactions", Categories::TRANSACTION),
+            Self::Scripting => ("scripting", Categories::SCRIPTING),
+            Self::Connection => ("connection", Categories::CONNECTION),
+            Self::Generic => ("generic", Categories::empty()),
+            Self::PubSub => ("pubsub", Categories::empty()),
+            Self::Server => ("server", Categories::empty()),
+        }
+    }
+}
+
+impl Command {
+    /// The defaults. Its handler suits a row that only has subcommands, which arity keeps from running.
+    pub const ROW: Self = Self {
+        name: "",
+        arity: -2,
+        flags: Flags::empty(),
+        group: Group::Server,
+        categories: Categories::empty(),
+        keys: &[],
+        narrow_key_flags: |_| None,
+        channels: None,
+        is_secret: |_, _| false,
+        route: Route::Keys,
+        needs_no_shard: None,
+        syntax: "",
+        summary: "",
+        run: |_, _| Err(Error::SYNTAX),
+        derived: Derived { id: 0, single_key: false, quick: false, has_subcommands: false },
+    };
+
+    #[inline]
+    pub fn accepts(&self, words: usize) -> bool {
+        if self.arity < 0 { words >= self.arity.unsigned_abs() as usize } else { words == self.arity as usize }
+    }
+
+    pub fn all_categories(&self) -> Categories {
+        let implied = [
+            (Flags::WRITE, Categories::WRITE),
+            (Flags::ADMIN, Categories::ADMIN | Categories::DANGEROUS),
+            (Flags::PUBSUB, Categories::PUBSUB),
+            (Flags::FAST, Categories::FAST),
+            (Flags::BLOCKING, Categories::BLOCKING),
+        ];
+        let implied = implied.into_iter().filter(|&(flag, _)| self.flags.contains(flag)).map(|(_, category)| category);
+        let mut all = self.categories | implied.collect();
+        // As in Redis, a row that only has subcommands belongs to no family.
+        if !self.derived.has_subcommands || self.arity != -2 {
+            all |= self.group.describe().1;
+        }
+        all.set(Categories::READ, self.flags.contains(Flags::READONLY) && self.group != Group::Scripting);
+        all.set(Categories::SLOW, !all.contains(Categories::FAST));
+        all
+    }
+
+    /// What this request does with the keys of `spec`, where that depends on its options.
+    pub fn key_flags(&self, spec: &KeySpec, args: Args<'_>) -> KeyFlags {
+        if !spec.flags.contains(KeyFlags::VARIABLE_FLAGS) {
+            return spec.flags;
+        }
+        (self.narrow_key_flags)(args).unwrap_or(spec.flags - KeyFlags::VARIABLE_FLAGS)
+    }
+
+    /// The words of a request, or of a piece of one, as a command that could be sent.
+    pub fn words<'a>(&self, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> + Clone + use<'a> {
+        let is_piece = matches!(self.route, Route::Split(_)) && !args.is(0, self.name);
+        std::iter::once(if is_piece { self.name.as_bytes() } else { args.at(0) }).chain(args.from(1))
+    }
+
+    /// [`Command::words`] as they may be shown.
+    pub fn redacted<'a>(&self, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> {
+        self.words(args)
+            .enumerate()
+            .map(move |(at, word)| if (self.is_secret)(args, at) { b"(redacted)" } else { word })
+    }
+
+    /// The words of `args` that are keys, by index, each with its specification.
+    pub fn key_words<'a>(&self, args: Args<'a>) -> impl Iterator<Item = (usize, &'static KeySpec)> + use<'a> {
+        self.keys.iter().flat_map(move |spec| spec.find.words(args).map(move |word| (word, spec)))
+    }
+}

@@ -1,0 +1,80 @@
+//! Decides in which form the running command is logged, and gathers the effects of the commands that have ended.
+
+use crate::store::effects::{Effects, Record};
+
+/// How the running command will appear in the log.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Form {
+    /// As the SET, DEL, PEXPIREAT and PERSIST commands that its changes amount to.
+    #[default]
+    Changes,
+    /// As it was sent, since it changed a value in place.
+    Verbatim,
+    /// As its handler spelt it out.
+    Spelt,
+}
+
+#[derive(Default)]
+pub struct ChangeLog {
+    /// Whether anything receives the effects.
+    pub(super) is_on: bool,
+    /// The running request's place in its batch.
+    pub(super) request: u32,
+    /// A script has asked that its commands stay out of the log. Expiries that they come upon do not.
+    pub is_suspended: bool,
+    pub effects: Effects,
+    /// What the running command has logged so far.
+    staged: Effects,
+    form: Form,
+}
+
+impl ChangeLog {
+    fn record(&self, db: usize, incidental: bool) -> Record {
+        Record { request: self.request, db: db as u16, incidental }
+    }
+
+    /// Logs one change, unless the command is logged in another form.
+    pub(super) fn change(&mut self, db: usize, words: &[&[u8]]) {
+        if self.form == Form::Changes {
+            self.staged.push(self.record(db, false), words);
+        }
+    }
+
+    /// Logs a removal that the running command did not ask for. It precedes the command in any form.
+    pub(super) fn removal(&mut self, db: usize, key: &[u8]) {
+        if self.is_on {
+            self.effects.push(self.record(db, true), [b"DEL", key]);
+        }
+    }
+
+    #[inline]
+    pub(super) fn verbatim(&mut self) {
+        if self.form == Form::Changes {
+            self.form = Form::Verbatim;
+        }
+    }
+
+    /// Whether the running command is to be logged as it was sent.
+    pub fn is_verbatim(&self) -> bool {
+        self.form == Form::Verbatim
+    }
+
+    pub(super) fn spell<W: AsRef<[u8]>>(&mut self, db: usize, words: impl IntoIterator<Item = W>) {
+        if std::mem::replace(&mut self.form, Form::Spelt) != Form::Spelt {
+            self.staged.clear();
+        }
+        self.staged.push(self.record(db, false), words);
+    }
+
+    /// Ends the running command, whose words are `request`. Work that is no command has none.
+    pub(super) fn commit<'a>(&mut self, db: usize, request: impl Iterator<Item = &'a [u8]> + Clone) {
+        if std::mem::take(&mut self.form) == Form::Verbatim || self.is_suspended {
+            self.staged.clear();
+            if request.clone().next().is_some() && !self.is_suspended {
+                self.effects.push(self.record(db, false), request);
+            }
+        } else if self.staged.len() > 0 {
+            self.effects.append(&mut self.staged);
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! How the caller of a command says under which circumstances it runs, and collects what it has left behind.
+
+use super::change_log::ChangeLog;
+use super::{Event, Expiry, Keyspace};
+use crate::config::{Config, EventClasses};
+use crate::store::eviction::AccessClock;
+use std::sync::Arc;
+
+impl Keyspace {
+    #[inline]
+    pub fn config(&self) -> &Config {
+        &self.scope.config
+    }
+
+    /// Gives the settings that held before. `prepare` must follow.
+    pub fn replace_config(&mut self, config: Arc<Config>) -> Arc<Config> {
+        std::mem::replace(&mut self.scope.config, config)
+    }
+
+    /// Sets the time, and derives the switches from it and from the settings.
+    pub fn prepare(&mut self, now_ms: i64, expiry: Expiry, is_logging: bool, has_subscribers: bool) {
+        let scope = &mut self.scope;
+        let classes = scope.config.notify_keyspace_events;
+        let are_heard = has_subscribers && classes.intersects(EventClasses::KEYSPACE | EventClasses::KEYEVENT);
+        scope.pending.events.wanted = if are_heard { classes } else { EventClasses::empty() };
+        scope.pending.policies.is_on = expiry == Expiry::Remove && !scope.config.ttl_policy.is_empty();
+        scope.pending.log.is_on = is_logging;
+        (scope.now_ms, scope.expiry, scope.access) = (now_ms, expiry, AccessClock::new(&scope.config, now_ms));
+    }
+
+    #[inline]
+    pub fn now_ms(&self) -> i64 {
+        self.scope.now_ms
+    }
+
+    #[inline]
+    pub fn expiry(&self) -> Expiry {
+        self.scope.expiry
+    }
+
+    /// Whether giving a key this deadline ends it at once.
+    pub fn has_passed(&self, deadline: i64) -> bool {
+        self.scope.has_passed(deadline)
+    }
+
+    /// What the bits of `Key::access` mean now.
+    pub fn access_clock(&self) -> AccessClock {
+        self.scope.access
+    }
+
+    /// Says whether commands count as uses of their keys, and gives what held before.
+    #[inline]
+    pub fn set_touches(&mut self, touches: bool) -> bool {
+        std::mem::replace(&mut self.scope.touches, touches)
+    }
+
+    /// The selected database.
+    #[inline]
+    pub fn db(&self) -> usize {
+        self.scope.db
+    }
+
+    #[inline]
+    pub fn select(&mut self, db: usize) {
+        self.scope.db = db;
+    }
+
+    /// Runs `action` with another database selected.
+    pub fn in_db<R>(&mut self, db: usize, action: impl FnOnce(&mut Self) -> R) -> R {
+        let selected = std::mem::replace(&mut self.scope.db, db);
+        let result = action(self);
+        self.scope.db = selected;
+        result
+    }
+
+    /// `request` is the request's place in its batch.
+    #[inline]
+    pub fn begin_request(&mut self, request: u32, db: usize) {
+        (self.scope.pending.log.request, self.scope.db) = (request, db);
+    }
+
+    pub fn request(&self) -> u32 {
+        self.scope.pending.log.request
+    }
+
+    /// Raises a notification beyond those that changes raise themselves.
+    pub fn notify(&mut self, class: EventClasses, event: &'static str, key: &[u8]) {
+        self.scope.notify(class, event, key);
+    }
+
+    /// Counts a change to something that a snapshot holds besides keys.
+    pub fn count_change(&mut self) {
+        self.scope.stats.changes.add(1);
+    }
+
+    pub fn is_logging(&self) -> bool {
+        self.scope.is_logging()
+    }
+
+    pub fn change_log(&mut self) -> &mut ChangeLog {
+        &mut self.scope.pending.log
+    }
+
+    /// Has the running command logged as it was sent.
+    pub fn log_verbatim(&mut self) {
+        self.scope.log_verbatim();
+    }
+
+    /// Has the running command logged as `words`, because repeating it would not give the same result.
+    /// Several calls log several commands. It does nothing while nothing is logged.
+    pub fn log_as<W: AsRef<[u8]>>(&mut self, words: impl IntoIterator<Item = W>) {
+        if self.is_logging() {
+            self.scope.pending.log.spell(self.scope.db, words);
+            self.scope.pending.for_command = true;
+        }
+    }
+
+    /// Whether the running command has left something for `end_command` or in `events`.
+    #[inline]
+    pub fn has_pending_work(&self) -> bool {
+        self.scope.pending.for_command
+    }
+
+    /// Logs the command whose words are `request`, and applies TTL policies to its keys.
+    pub fn end_command<'a>(&mut self, request: impl Iterator<Item = &'a [u8]> + Clone) {
+        self.scope.pending.log.commit(self.scope.db, request.clone());
+        if self.apply_policies() {
+            self.scope.pending.log.commit(self.scope.db, request);
+        }
+        self.scope.pending.for_command = false;
+    }
+
+    /// The notifications that have been raised, for the caller to drain.
+    #[inline]
+    pub fn events(&mut self) -> &mut Vec<Event> {
+        &mut self.scope.pending.events.raised
+    }
+
+    /// The awaited keys that may now have something to take, each with its database, for the caller to drain.
+    #[inline]
+    pub fn ready_keys(&mut self) -> &mut Vec<(usize, Box<[u8]>)> {
+        &mut self.scope.pending.ready
+    }
+}

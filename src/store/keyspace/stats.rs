@@ -1,0 +1,15 @@
+//! One core's keyspace statistics.
+
+use crate::counters::{Counter, Histogram};
+
+#[derive(Default)]
+pub struct KeyStats {
+    pub hits: Counter,
+    pub misses: Counter,
+    pub expired: Counter,
+    pub evicted: Counter,
+    /// Changes since the start. Never reset.
+    pub changes: Counter,
+    /// Milliseconds from a key's deadline to its removal.
+    pub expiry_lag_ms: Histogram,
+}
