@@ -2,7 +2,8 @@
 
 import ast
 import itertools
-from pathlib import Path
+
+from support.server import ROOT
 
 
 def spelt_out(tree):
@@ -18,8 +19,7 @@ def spelt_out(tree):
 
 
 def test_every_command_has_a_test(client):
-    here = Path(__file__).parent
-    sources = [*here.glob("test_*.py"), *here.glob("generators/*.py")]
+    sources = [*ROOT.glob("tests/*/test_*.py"), *ROOT.glob("tests/generators/*.py")]
     tested = {name for source in sources for name in spelt_out(ast.parse(source.read_text()))}
     commands = set(client("COMMAND", "LIST"))
     assert {"getex", "object|encoding"} <= commands

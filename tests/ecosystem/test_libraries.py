@@ -10,6 +10,7 @@ import redis
 import rq
 
 from support import in_parallel, wait_until
+from support.server import ROOT
 
 
 @pytest.fixture(params=[2, 3], ids=["resp2", "resp3"])
@@ -105,6 +106,6 @@ def test_rq_from_before_streams_keeps_results_and_failures(server):
 
 @pytest.mark.parametrize("library", ["ioredis", "express-session"])
 def test_node_library(server, library):
-    script = Path(__file__).parent / "node/libraries.js"
+    script = ROOT / "tests/node/libraries.js"
     result = subprocess.run(["node", script, library, str(server.port)], capture_output=True, text=True, timeout=120)
     assert (result.returncode, result.stdout) == (0, "ok\n"), result.stderr

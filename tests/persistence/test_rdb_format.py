@@ -5,7 +5,6 @@ import shutil
 import struct
 import subprocess
 from contextlib import contextmanager
-from pathlib import Path
 
 import pytest
 
@@ -15,8 +14,9 @@ from support.compare import dataset
 from support.disk import files, settled
 from support.replication import ScriptedPrimary, status
 from support.samples import DEADLINE_MS, fill, payload, rdb, string, ziplist
+from support.server import ROOT
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = ROOT / "tests/fixtures"
 EXCHANGES = [(mayfly, mayfly), (mayfly, redis), (mayfly, valkey), (redis, mayfly), (valkey, mayfly)]
 HUGE = b"\x81" + struct.pack(">Q", 2**62)
 
