@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import shutil
 import socket
 import subprocess
 
@@ -30,8 +29,8 @@ def proxy(servers, tmp_path):
     port, pool = free_port(), re.search(r"```yaml\n(.*?)```", GUIDE, re.DOTALL)[1]
     ports = iter([port, *(server.port for server in servers)])
     (tmp_path / "pool.yml").write_text(re.sub(r"[\d.]{7,}:\d+", lambda _: f"127.0.0.1:{next(ports)}", pool))
-    program = shutil.which("nutcracker") or "/usr/sbin/nutcracker"
-    with subprocess.Popen([program, "-c", tmp_path / "pool.yml", "-a", "127.0.0.1", "-s", str(free_port())]) as process:
+    command = ["nutcracker", "-c", tmp_path / "pool.yml", "-a", "127.0.0.1", "-s", str(free_port())]
+    with subprocess.Popen(command) as process:
         try:
             wait_until(lambda: listens(port), "the proxy")
             yield port

@@ -2,11 +2,11 @@
 
 import codecs
 import subprocess
-from pathlib import Path
 
 import pytest
 
 from support import StartError, mayfly, redis, valkey
+from support.packages import stock_redis_conf
 
 TEXT = '# Sessions\nmaxmemory 100mb\nsave 900 1\nsave 60 50\nnotify-keyspace-events "Ex"\n'
 MEANING = {"maxmemory": "104857600", "save": "900 1 60 50", "notify-keyspace-events": "xE"}
@@ -135,8 +135,7 @@ def test_check_config_finds_a_log_file_without_a_directory(tmp_path):
 
 
 def test_debians_stock_file_starts_the_server(launch, tmp_path):
-    stock = subprocess.run(["dpkg-query", "-L", "redis-server"], capture_output=True, text=True, check=True).stdout
-    (path,) = [Path(line) for line in stock.splitlines() if line.endswith("/redis.conf")]
+    path = stock_redis_conf()
     server = launch("--daemonize", "no", "--logfile", "", "--pidfile", tmp_path / "pid", config=path)
     assert server.call("SET", "k", "v") == "OK"
     (note,) = [line for line in server.log().splitlines() if "no effect" in line]

@@ -39,10 +39,10 @@ def valkey() -> str:
 
 
 def redis() -> str:
-    """The system's Redis."""
+    """Debian's Redis."""
     if binary := shutil.which("redis-server"):
         return binary
-    raise FileNotFoundError("no redis-server on PATH")
+    raise FileNotFoundError("no redis-server: run scripts/setup")
 
 
 def free_port() -> int:
