@@ -5,8 +5,29 @@ import contextlib
 import pytest
 
 from support import Client, Error, Server, valkey
+from support.kernel import why_no_io_uring, why_no_namespaces
 
 LAYOUTS = [(1, "uring"), (4, "uring"), (1, "epoll"), (4, "epoll")]
+
+
+def needs_io_uring(test):
+    """Whether the test is marked so, or is the io_uring case of one that runs on each driver."""
+    params = test.callspec.params if hasattr(test, "callspec") else {}
+    _, io = params.get("any_server", (None, params.get("io")))
+    return io == "uring" or test.get_closest_marker("needs_io_uring")
+
+
+def pytest_collection_modifyitems(items):
+    for test in items:
+        if needs_io_uring(test) and (reason := why_no_io_uring()):
+            test.add_marker(pytest.mark.skip(reason=reason))
+        if test.get_closest_marker("needs_namespaces") and (reason := why_no_namespaces()):
+            test.add_marker(pytest.mark.skip(reason=reason))
+
+
+def pytest_terminal_summary(terminalreporter):
+    if reason := why_no_io_uring():
+        terminalreporter.write_line(f"{reason}. Tests that need it are listed as SKIPPED; the others ran on epoll.")
 
 
 class Pool:
@@ -65,8 +86,8 @@ def any_server(request, pool):
 
 @pytest.fixture
 def server(request, pool):
-    """An empty server with 4 shards."""
-    with pool.lend(request, shards=4, io="uring") as server:
+    """An empty server with 4 shards, on io_uring unless that is blocked."""
+    with pool.lend(request, shards=4, io="epoll" if why_no_io_uring() else "uring") as server:
         yield server
 
 

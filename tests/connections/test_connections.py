@@ -40,6 +40,7 @@ def test_several_addresses_ipv6_and_a_unix_socket(launch):
     assert server.stop() == 0 and not path.exists()
 
 
+@pytest.mark.needs_namespaces
 def test_protected_mode(launch):
     """The server gets a network namespace of its own, where an address other than loopback leads nowhere else."""
     setup = 'ip link set lo up && ip address add 192.0.2.1/32 dev lo && exec "$@"'
@@ -216,6 +217,7 @@ def test_a_unix_client_that_writes_and_hangs_up_at_once_is_answered_and_closed(l
             assert client.read_until_closed() == b"+PONG\r\n"
 
 
+@pytest.mark.needs_io_uring
 def test_more_clients_than_receive_buffers_are_all_served(launch):
     server = launch(shards=1, io="uring")
     clients = [server.client() for _ in range(600)]

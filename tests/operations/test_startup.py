@@ -75,10 +75,12 @@ def test_a_bad_flag_stops_the_start_and_is_named(launch, flags):
         launch(*flags.split(), shards=None)
 
 
+@pytest.mark.needs_io_uring
 def test_the_driver_is_io_uring_unless_epoll_is_asked_for(launch):
     assert [uses_uring(launch(io=io)) for io in (None, "auto", "uring", "epoll")] == [True, True, True, False]
 
 
+@pytest.mark.needs_io_uring
 def test_low_memlock_falls_back_to_epoll_and_says_why(launch):
     server = launch(wrapper=(*LOW_MEMLOCK, *WITHOUT_EXEMPTION))
     assert server.call.pipeline([("SET", "k", "v"), ("GET", "k")]) == ["OK", "v"]
@@ -86,10 +88,12 @@ def test_low_memlock_falls_back_to_epoll_and_says_why(launch):
     assert any("epoll" in line and "memlock" in line.lower() for line in server.log().splitlines())
 
 
+@pytest.mark.needs_io_uring
 def test_a_low_soft_memlock_limit_is_raised(launch):
     assert uses_uring(launch(io="auto", wrapper=("prlimit", "--memlock=65536:", *WITHOUT_EXEMPTION)))
 
 
+@pytest.mark.needs_io_uring
 def test_idle_cores_sleep_outside_io_uring_where_it_would_count_as_iowait(launch):
     tasks = Path(f"/proc/{launch(io='uring', shards=2).pid}/task")
     cores = [task for task in tasks.iterdir() if (task / "comm").read_text().startswith("core-")]
@@ -109,6 +113,7 @@ def test_blocked_io_uring_falls_back_to_epoll_and_says_why(launch):
     assert any("epoll" in line and "not permitted" in line for line in server.log().splitlines())
 
 
+@pytest.mark.needs_io_uring
 def test_asking_for_io_uring_where_it_cannot_run_is_an_error(launch):
     with pytest.raises(StartError, match="(?i)memlock"):
         launch(io="uring", wrapper=(*LOW_MEMLOCK, *WITHOUT_EXEMPTION))
