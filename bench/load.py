@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from support import Server
 from support.server import ROOT
 
-LOADGEN = ROOT / "target/loadgen/release/loadgen"
+LOADGEN = ROOT / "target/loadgen/release/examples/loadgen"
 SERVER_CPU, CLIENT_CPU = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
 MILLION = 1_000_000
 UNLIMITED = 10**12
