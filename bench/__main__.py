@@ -83,7 +83,8 @@ def main() -> int:
             traceback.print_exc()
             broken = True
         if rows:
-            print(f"\n### `{name}`\n\n{inspect.getdoc(SECTIONS[name])}\n\n{table(rows)}", flush=True)
+            introduction = rig.describe(inspect.getdoc(SECTIONS[name]) or "")
+            print(f"\n### `{name}`\n\n{introduction}\n\n{table(rows)}", flush=True)
         everything += rows
     if arguments.chart and (throughputs := [row for row in everything if row.unit == THROUGHPUT]):
         arguments.chart.write_text(chart(throughputs))

@@ -17,7 +17,7 @@ def percentile(samples: Sequence[float], share: float) -> float:
 
 
 def expiry(rig: Rig) -> Iterator[Row]:
-    """`expired` events for 1,000 unread keys among a million long-lived ones, on two shards.
+    """`expired` events for 1,000 unread keys among {1e6} long-lived ones, on two shards.
     "Never" is not within five seconds of the last deadline."""
 
     def measure(binary: str) -> list[float]:
@@ -46,7 +46,7 @@ def expiry(rig: Rig) -> Iterator[Row]:
 
 
 def mass_expiry(rig: Rig) -> Iterator[Row]:
-    """A million keys share one deadline, on one core."""
+    """{1e6} keys share one deadline, on one core."""
 
     def measure(binary: str) -> list[float]:
         with start(binary) as server:

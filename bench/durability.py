@@ -46,8 +46,8 @@ def catch_up(replica: Server, primary: Server) -> None:
 
 
 def snapshot(rig: Rig) -> Iterator[Row]:
-    """BGSAVE of 2 million keys of 256 bytes on one core, while 8 connections overwrite them."""
-    load = Load(SETEX, 2 * rig.million, connections=8, value_bytes=256)
+    """BGSAVE of {2e6} keys of 256 bytes on one core, while 8 connections overwrite them."""
+    load = Load(SETEX, rig.sized(2e6), connections=8, value_bytes=256)
 
     def measure(binary: str) -> list[float]:
         with start(binary) as server, ThreadPoolExecutor() as pool:
@@ -67,7 +67,7 @@ def snapshot(rig: Rig) -> Iterator[Row]:
 
 
 def persistence(rig: Rig) -> Iterator[Row]:
-    """A million keys. Saving and loading run on two shards with no other load; the log runs on one core."""
+    """{1e6} keys. Saving and loading run on two shards with no other load; the log runs on one core."""
 
     def measure(binary: str) -> list[float]:
         with start(binary, shards=2) as server:
@@ -91,7 +91,7 @@ def persistence(rig: Rig) -> Iterator[Row]:
 
 
 def replication(rig: Rig) -> Iterator[Row]:
-    """A million keys. The primary has one core; its replica shares another with the load.
+    """{1e6} keys. The primary has one core; its replica shares another with the load.
     Lag is the time until a write shows on the replica, during the session mix without a pipeline."""
     load = Load(SESSION, rig.million)
 

@@ -17,7 +17,7 @@ MEBIBYTE = 2**20
 
 
 def memory(rig: Rig) -> Iterator[Row]:
-    """Resident memory on two shards. The figure for strings is the mean at 1, 1.4 and 3 million keys."""
+    """Resident memory on two shards. The figure for strings is the mean at {1e6}, {1.4e6} and {3e6} keys."""
 
     def bytes_per_key(binary: str, load: Load) -> float:
         with start(binary, shards=2) as server:
@@ -33,12 +33,12 @@ def memory(rig: Rig) -> Iterator[Row]:
     yield from rig.compare(
         measure,
         Row("16-byte key, 32-byte value and a TTL", "bytes a key", Target(most=0.75, relative=True)),
-        Row("A million hashes of five fields", "bytes a key", NO_MORE),
+        Row(f"{rig.spell(1e6)} hashes of five fields", "bytes a key", NO_MORE),
     )
 
 
 def churn(rig: Rig) -> Iterator[Row]:
-    """Rewriting, shortening, extending and deleting the TTLs of 20,000 keys, 4 million times in all."""
+    """Rewriting, shortening, extending and deleting the TTLs of {20_000} keys, 55 times over."""
 
     def measure(binary: str) -> list[float]:
         with start(binary, shards=2) as server:
@@ -57,15 +57,16 @@ def growth(rig: Rig) -> Iterator[Row]:
 
     def measure(binary: str) -> list[float]:
         runs = []
-        for keys in (rig.million, 10 * rig.million):
+        for keys in (rig.million, rig.sized(1e7)):
             with start(binary) as server:
                 runs.append(Load(SETEX, keys, connections=8, pipeline=64).once_per_key(server))
         return [runs[1].cpu_ns / max(runs[0].cpu_ns, 1), runs[1].max_us / 1000]
 
+    few, many = rig.spell(1e6), rig.spell(1e7)
     yield from rig.compare(
         measure,
-        Row("CPU for an insert, to 10 million keys against to 1 million", "ratio", Target(most=1.5)),
-        Row("Longest wait on the way to 10 million keys", "ms", Target(most=30)),
+        Row(f"CPU for an insert, to {many} keys against to {few}", "ratio", Target(most=1.5)),
+        Row(f"Longest wait on the way to {many} keys", "ms", Target(most=30)),
     )
 
 
@@ -83,14 +84,14 @@ def idle(rig: Rig) -> Iterator[Row]:
 
     yield from rig.compare(
         measure,
-        Row("CPU while holding a million TTLs", "% of a core", Target(most=0.5)),
+        Row(f"CPU while holding {rig.spell(1e6)} TTLs", "% of a core", Target(most=0.5)),
         Row("Memory when empty", "MB", Target(most=30)),
     )
 
 
 def eviction(rig: Rig) -> Iterator[Row]:
     """Two shards at their memory limit. Hit rates are for a read-through cache of 256-byte values under a Zipf load
-    (exponent 0.99, a million keys), with Valkey's limit adjusted until it is as large as Mayfly at 50 MB."""
+    (exponent 0.99, {1e6} keys), with Valkey's limit adjusted until it is as large as Mayfly at 50 MB."""
 
     def peak(binary: str) -> list[float]:
         limit = 200 * MEBIBYTE

@@ -1,6 +1,7 @@
 """Runs the same measurement on Mayfly and on Valkey, taking turns so that a noisy moment hits both."""
 
 import contextlib
+import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -51,6 +52,15 @@ class Rig:
 
     def sized(self, count: float) -> int:
         return max(1, round(count * self.scale))
+
+    def spell(self, count: float) -> str:
+        """A data set's size at this scale, for a reader: "1.4 million" or "14,000"."""
+        size = self.sized(count)
+        return f"{size / 1e6:g} million" if size >= 1e6 and size % 100_000 == 0 else f"{size:,}"
+
+    def describe(self, text: str) -> str:
+        """Spells out the sizes in a section's docstring, which gives them in braces as they are at scale 1."""
+        return re.sub(r"\{([\d._e]+)\}", lambda size: self.spell(float(size[1])), text)
 
     @property
     def million(self) -> int:

@@ -1,4 +1,7 @@
-"""Requests a second. A section is a function that yields rows; its docstring introduces its table."""
+"""Requests a second. A section is a function that yields rows; its docstring introduces its table.
+
+A size in braces there is multiplied by the scale: see `Rig.describe`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,7 +16,7 @@ MIXED = (*GET, *SETEX)
 
 
 def speed(rig: Rig) -> Iterator[Row]:
-    """One core for the server and one for the load, over a million keys and 50 connections.
+    """One core for the server and one for the load, over {1e6} keys and 50 connections.
     The session mix is 70% GETEX, 20% SETEX, 5% GETSET and 5% EXPIREAT."""
     session, get = Load(SESSION, rig.million), Load(GET, rig.million)
     with rig.pair(keys=rig.million) as pair:
@@ -38,7 +41,7 @@ def sharded(rig: Rig) -> Iterator[Row]:
 
 
 def types(rig: Rig) -> Iterator[Row]:
-    """Collections, transactions and scripts on one core: 100,000 keys, 50 connections, pipeline 32."""
+    """Collections, transactions and scripts on one core: {100_000} keys, 50 connections, pipeline 32."""
     keys = rig.sized(100_000)
     members = [f"{n * 7 % 20}.5 member{n}" for n in range(20)]
     limiter = "local n = redis.call('INCR', KEYS[1]) redis.call('EXPIRE', KEYS[1], ARGV[1]) return n"
@@ -75,7 +78,7 @@ def sides(rig: Rig) -> Iterator[Row]:
     with rig.pair(keys=keys, io="epoll") as pair:
         yield rig.race("Session mix on epoll, pipeline 32", pair, Load(SESSION, keys), AHEAD)
         yield rig.race("Session mix on epoll, no pipeline", pair, Load(SESSION, keys, pipeline=1), AHEAD)
-    with rig.pair(keys=10 * keys) as pair:
-        yield rig.race("Session mix, 10 million keys", pair, Load(SESSION, 10 * keys), AHEAD)
+    with rig.pair(keys=rig.sized(1e7)) as pair:
+        yield rig.race(f"Session mix, {rig.spell(1e7)} keys", pair, Load(SESSION, rig.sized(1e7)), AHEAD)
     with rig.pair("--maxmemory", "100mb", "--maxmemory-policy", "allkeys-lru", keys=keys, value_bytes=256) as pair:
         yield rig.race("SETEX of 256 B, each one evicting", pair, Load(SETEX, 10**12, value_bytes=256), AHEAD)
