@@ -30,7 +30,7 @@ def proxy(servers, tmp_path):
     ports = iter([port, *(server.port for server in servers)])
     (tmp_path / "pool.yml").write_text(re.sub(r"[\d.]{7,}:\d+", lambda _: f"127.0.0.1:{next(ports)}", pool))
     command = ["nutcracker", "-c", tmp_path / "pool.yml", "-a", "127.0.0.1", "-s", str(free_port())]
-    with subprocess.Popen(command) as process:
+    with subprocess.Popen([*command, "-o", tmp_path / "proxy.log"]) as process:
         try:
             wait_until(lambda: listens(port), "the proxy")
             yield port
