@@ -52,6 +52,7 @@ pub const COMMANDS: &[Command] = &[
         // Only messages have to be kept in order with it, and a client without a password must not borrow shards.
         needs_no_shard: Some(|session, _| !session.is_subscribed() && !session.is_monitor),
         summary: "Makes the connection as good as new.",
+        is_answered: Some(|mode, _| mode != ReplyMode::Skip),
         run: reset,
         ..QUIT
     },
@@ -101,9 +102,7 @@ fn reset(ctx: &mut Ctx, _: Args) -> Result {
     let (shared, client) = (ctx.shared, &ctx.caller.client);
     let session = ctx.session()?;
     session.withdraw(shared);
-    // It is answered while replies are off, but not where it was to be skipped.
-    let own_reply_is_sent = (session.reply_mode == ReplyMode::Off).then_some(true);
-    *session = Session { own_reply_is_sent, ..Session::new(shared, client.clone()) };
+    *session = Session::new(shared, client.clone());
     let mut details = client.details.lock();
     (details.name, details.no_evict) = (Vec::new(), false);
     ctx.reply.status("RESET");

@@ -13,7 +13,7 @@ pub const BULKY_BYTES: usize = 64 * 1024;
 pub const LONG_WORD_BYTES: usize = 32 * 1024;
 /// Room for the short words after a long one.
 pub const TAIL_BYTES: usize = 4096;
-/// What a client gets on its word alone, where no memory limit would have keys evicted for it.
+/// Bytes reserved for an announced length before they arrive, where no memory limit would have keys evicted for it.
 const ADVANCE_BYTES: usize = 2 << 20;
 
 #[derive(Default)]

@@ -7,14 +7,17 @@
 //!
 //! The horizon is the lowest ticket that is not published. Senders move it, so a receiver reads one word
 //! however many cores there are, and a doorbell tells it which queues to look at.
+//!
+//! Each queue has one sender and one receiver, and is made when it is first used. It is unbounded, so that a core can
+//! always publish its ticket; what bounds it is the number of batches in flight.
 
 use super::exchange::{MAX_BATCHES, Message};
-use super::spsc::{self, Consumer, Producer};
 use crate::cores::Clock;
 use crate::store::MAX_SHARDS;
+use crossbeam_channel::{Receiver, Sender, unbounded};
 use crossbeam_utils::CachePadded;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 
 pub struct Fabric {
     next: CachePadded<AtomicU64>,
@@ -24,14 +27,16 @@ pub struct Fabric {
     published: Box<[AtomicU64]>,
     /// For each core, a bit for each core that has pushed to it.
     doorbells: Box<[CachePadded<[AtomicU64; MAX_SHARDS / 64]>]>,
+    /// The receiving ends, by receiver and then by sender.
+    inboxes: Vec<Vec<OnceLock<Receiver<Message>>>>,
 }
 
-/// One core's ends of the queues, by the other core's number.
+/// One core's way into the fabric.
 pub struct Ports {
     fabric: Arc<Fabric>,
     id: usize,
-    outboxes: Vec<Producer<Message>>,
-    inboxes: Vec<Consumer<Message>>,
+    /// By receiver.
+    outboxes: Box<[Option<Sender<Message>>]>,
 }
 
 impl Fabric {
@@ -41,17 +46,9 @@ impl Fabric {
             horizon: CachePadded::default(),
             published: (0..(cores * MAX_BATCHES).next_power_of_two()).map(|_| AtomicU64::new(0)).collect(),
             doorbells: (0..cores).map(|_| CachePadded::default()).collect(),
+            inboxes: (0..cores).map(|_| (0..cores).map(|_| OnceLock::new()).collect()).collect(),
         });
-        let ports = |id| Ports { fabric: fabric.clone(), id, outboxes: Vec::new(), inboxes: Vec::new() };
-        let mut all: Vec<Ports> = (0..cores).map(ports).collect();
-        for from in 0..cores {
-            for to in 0..cores {
-                let (producer, consumer) = spsc::channel();
-                all[from].outboxes.push(producer);
-                all[to].inboxes.push(consumer);
-            }
-        }
-        all
+        (0..cores).map(|id| Ports { fabric: fabric.clone(), id, outboxes: vec![None; cores].into() }).collect()
     }
 
     fn place(&self, ticket: u64) -> &AtomicU64 {
@@ -87,18 +84,23 @@ impl Ports {
     }
 
     pub fn push(&mut self, to: usize, message: Message) {
-        self.outboxes[to].push(message);
+        let outbox = self.outboxes[to].get_or_insert_with(|| {
+            let (sender, receiver) = unbounded();
+            self.fabric.inboxes[to][self.id].get_or_init(|| receiver);
+            sender
+        });
+        // The fabric keeps the receiver, so this cannot fail.
+        let _ = outbox.send(message);
         self.fabric.doorbells[to][self.id / 64].fetch_or(1 << (self.id % 64), SeqCst);
     }
 
     #[inline]
     pub fn drain(&mut self, into: &mut Vec<Message>) {
-        let words = self.fabric.doorbells[self.id].iter().zip(self.inboxes.chunks_mut(64));
+        let words = self.fabric.doorbells[self.id].iter().zip(self.fabric.inboxes[self.id].chunks(64));
         for (word, inboxes) in words.filter(|(word, _)| word.load(SeqCst) != 0) {
             let mut senders = word.swap(0, SeqCst);
             while senders != 0 {
-                let inbox = &mut inboxes[senders.trailing_zeros() as usize];
-                into.extend(std::iter::from_fn(|| inbox.pop()));
+                into.extend(inboxes[senders.trailing_zeros() as usize].get().into_iter().flat_map(Receiver::try_iter));
                 senders &= senders - 1;
             }
         }

@@ -25,7 +25,6 @@ mod plan;
 mod route;
 #[cfg(test)]
 mod simulation;
-mod spsc;
 mod wait;
 
 pub use execute::{Executor, Job};

@@ -31,8 +31,6 @@ pub struct Session {
     pub protocol: Protocol,
     pub authenticated: bool,
     pub reply_mode: ReplyMode,
-    /// Set by a command that changes `reply_mode` and decides about its own reply. The engine takes it at once.
-    pub own_reply_is_sent: Option<bool>,
     /// Close the connection once the replies so far are sent.
     pub closing: bool,
     pub transaction: Option<Box<Transaction>>,
@@ -50,7 +48,6 @@ impl Session {
             protocol: Protocol::Resp2,
             authenticated: shared.users.is_open(),
             reply_mode: ReplyMode::On,
-            own_reply_is_sent: None,
             closing: false,
             transaction: None,
             watch: None,

@@ -11,13 +11,14 @@ mod signals;
 mod tls;
 
 use crate::acl::Definitions;
+use crate::commands;
 use crate::config::{self, Startup};
 use crate::cores::SystemClock;
+use crate::memory;
 use crate::persist::Persistence;
 use crate::replication::Replication;
 use crate::runtime::{Shared, Table};
 use crate::store::Placement;
-use crate::{commands, memory};
 use parking_lot::Mutex;
 use process::Process;
 use std::process::ExitCode;

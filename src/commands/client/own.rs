@@ -7,7 +7,7 @@ use crate::config::REDIS_VERSION;
 use crate::cores::Gates;
 use crate::resp::Protocol;
 use crate::runtime::client_line::describe;
-use crate::runtime::{Caller, ReplyMode, Session, permissions};
+use crate::runtime::{Caller, ReplyMode, permissions};
 use crate::text::parse_int;
 use std::sync::Arc;
 
@@ -65,6 +65,7 @@ pub const COMMANDS: &[Command] = &[
         flags: OWN.flags.union(flags!(NO_MULTI)),
         syntax: "<ON | OFF | SKIP>",
         summary: "Turns this connection's replies on or off, or skips the next one.",
+        is_answered: Some(reply_is_answered),
         run: reply,
         ..OWN
     },
@@ -197,14 +198,18 @@ fn switch(args: Args) -> Result<bool> {
     if args.is(2, "on") || args.is(2, "off") { Ok(args.is(2, "on")) } else { Err(Error::SYNTAX) }
 }
 
+fn reply_is_answered(mode: ReplyMode, args: Args) -> bool {
+    let silences = args.is(2, "off") || args.is(2, "skip");
+    args.is(2, "on") || mode == ReplyMode::On && !silences
+}
+
 fn reply(ctx: &mut Ctx, args: Args) -> Result {
-    let Session { reply_mode: mode, own_reply_is_sent, .. } = ctx.session()?;
+    let mode = &mut ctx.session()?.reply_mode;
     if !args.is(2, "skip") {
         *mode = if switch(args)? { ReplyMode::On } else { ReplyMode::Off };
     } else if *mode == ReplyMode::On {
         *mode = ReplyMode::Skip;
     }
-    *own_reply_is_sent = Some(*mode == ReplyMode::On);
     ctx.reply.ok();
     Ok(())
 }

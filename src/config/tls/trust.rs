@@ -45,7 +45,7 @@ impl Trust {
     }
 
     /// Lets a CA's own certificate pass. Dates are checked before roles, and their errors are not `Other`.
-    fn excuse(&self, certificate: &CertificateDer<'_>, error: Error) -> Result<(), Error> {
+    fn accept_despite(&self, certificate: &CertificateDer<'_>, error: Error) -> Result<(), Error> {
         match error {
             Error::InvalidCertificate(CertificateError::Other(_)) if self.authorities.contains(certificate) => Ok(()),
             error => Err(error),
@@ -89,7 +89,7 @@ impl ClientCertVerifier for Trust {
         chain: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.clients.verify_client_cert(own, chain, now).map(drop).or_else(|error| self.excuse(own, error))?;
+        self.clients.verify_client_cert(own, chain, now).map(drop).or_else(|error| self.accept_despite(own, error))?;
         Ok(ClientCertVerified::assertion())
     }
 }
@@ -107,7 +107,7 @@ impl ServerCertVerifier for Trust {
     ) -> Result<ServerCertVerified, Error> {
         let parsed = ParsedCertificate::try_from(own)?;
         verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, chain, now, self.algorithms.all)
-            .or_else(|error| self.excuse(own, error))?;
+            .or_else(|error| self.accept_despite(own, error))?;
         Ok(ServerCertVerified::assertion())
     }
 }

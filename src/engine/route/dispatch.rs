@@ -3,12 +3,18 @@
 use super::{Router, Step};
 use crate::engine::batch::{Extra, Op, OpFlags};
 use crate::resp::{Args, Reply};
-use crate::runtime::{Carried, Command, Ctx, Find, Flags, KeyFlags, Route};
+use crate::runtime::{Carried, Command, Ctx, Find, Flags, KeyFlags, ReplyMode, Route};
 use crate::store::ShardSet;
 
 impl Router<'_> {
-    pub(super) fn dispatch(&mut self, op: Op, args: Args<'_>) -> Step {
+    pub(super) fn dispatch(&mut self, mut op: Op, args: Args<'_>) -> Step {
         let (command, gates) = (op.command, self.gates);
+        if let Some(is_answered) = command.is_answered {
+            // Skipping lasts for one command, so the session has left that mode already.
+            let was_skipped = op.flags.contains(OpFlags::MUTE) && self.session().reply_mode == ReplyMode::On;
+            let mode = if was_skipped { ReplyMode::Skip } else { self.session().reply_mode };
+            op.flags.set(OpFlags::MUTE, !is_answered(mode, args));
+        }
         match command.route {
             Route::Connection => return self.run_now(op, args),
             _ if command.needs_no_shard.is_some_and(|test| test(self.session(), gates)) => {
@@ -108,7 +114,7 @@ impl Router<'_> {
     }
 
     /// Runs a command that needs only the session.
-    fn run_now(&mut self, mut op: Op, args: Args<'_>) -> Step {
+    fn run_now(&mut self, op: Op, args: Args<'_>) -> Step {
         let mut reply = Reply { bytes: std::mem::take(&mut self.lists.answers.replies), protocol: op.protocol };
         let mut ctx = Ctx::new(self.workspace, 0, self.now_ms, None);
         ctx.caller = &self.lists.callers[usize::from(op.caller)];
@@ -117,9 +123,6 @@ impl Router<'_> {
         ctx.call(op.command, args);
         (reply, self.outcome.session) = (ctx.reply, ctx.carried.session);
         self.lists.answers.replies = reply.bytes;
-        if let Some(is_sent) = self.session().own_reply_is_sent.take() {
-            op.flags.set(OpFlags::MUTE, !is_sent);
-        }
         self.answer(op, |_, _| {});
         self.session_changed = true;
         self.read_session();

@@ -6,7 +6,7 @@ use crate::clients::Topic;
 use crate::cores::Gates;
 use crate::lua::Scripting;
 use crate::resp::{Args, Error, Result};
-use crate::runtime::{Ctx, Session};
+use crate::runtime::{Ctx, ReplyMode, Session};
 use bitflags::bitflags;
 
 pub type Handler = fn(&mut Ctx<'_>, Args<'_>) -> Result;
@@ -32,6 +32,8 @@ pub struct Command {
     pub route: Route,
     /// When it takes `Route::Connection` instead.
     pub needs_no_shard: Option<fn(&Session, Gates) -> bool>,
+    /// For a command that changes the reply mode: whether its own reply is sent, given the mode that it finds.
+    pub is_answered: Option<fn(ReplyMode, Args<'_>) -> bool>,
     /// The arguments as a manual shows them: `key [EX seconds | PERSIST]`.
     pub syntax: &'static str,
     pub summary: &'static str,
@@ -185,6 +187,7 @@ impl Command {
         is_secret: |_, _| false,
         route: Route::Keys,
         needs_no_shard: None,
+        is_answered: None,
         syntax: "",
         summary: "",
         run: |_, _| Err(Error::SYNTAX),

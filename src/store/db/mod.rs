@@ -249,7 +249,7 @@ impl Db {
         budget
     }
 
-    /// Keys past their deadline that are still here. The search is bounded, so a huge backlog reads low.
+    /// Keys past their deadline that are still here. The search is bounded, so a huge backlog is under-reported.
     pub fn overdue(&self, now_ms: i64) -> usize {
         let groups: hashbrown::HashSet<Group> = self.wheel.begun(now_ms.max(0) as u64).take(4096).collect();
         groups.into_iter().flat_map(|group| self.deadlines_in(group)).filter(|&(_, deadline)| deadline < now_ms).count()
