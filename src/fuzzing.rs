@@ -40,7 +40,13 @@ pub fn rdb(input: &[u8]) {
     let Ok(mut reader) = Reader::open(&mut source) else { return };
     while let Ok(Some(record)) = reader.next_record() {
         if let Record::Key { head, value, .. } = record
-            && let Ok(Decoded::Collection(value)) = Decoder::default().decode(head.encoding, value, limits)
+            && let Ok(Decoded::Value(value)) = Decoder::default().decode_onto(
+                None,
+                head.encoding,
+                head.portion.map(|portion| portion.count),
+                value,
+                limits,
+            )
         {
             let restored = payload::restore_value(&payload::dump_value(value.as_ref(), true), limits).unwrap();
             let [before, after] = [value, restored].map(|value| payload::dump_value(value.as_ref(), false).len());

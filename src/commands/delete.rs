@@ -33,7 +33,7 @@ const FLUSHDB: Command = Command {
     route: Route::All,
     syntax: "[ASYNC | SYNC]",
     summary: "Deletes every key of the selected database.",
-    run: |ctx, args| flush(ctx, args, ctx.keys.db()..ctx.keys.db() + 1),
+    run: flushdb,
     ..Command::ROW
 };
 
@@ -84,17 +84,22 @@ fn dbsize(ctx: &mut Ctx, _: Args) -> Result {
 }
 
 fn flushall(ctx: &mut Ctx, args: Args) -> Result {
-    flush(ctx, args, 0..ctx.keys.databases())?;
+    ctx.keys.flush_all(frees_now(args)?);
+    ctx.reply.ok();
     if let Some(persistence) = ctx.shared.services.persistence.get() {
         persistence.all_flushed(ctx);
     }
     Ok(())
 }
 
-fn flush(ctx: &mut Ctx, args: Args, dbs: std::ops::Range<usize>) -> Result {
-    let free_now = args.is(1, "sync");
-    args.from(1 + usize::from(free_now || args.is(1, "async"))).finish()?;
-    dbs.for_each(|db| ctx.keys.flush(db, free_now));
+fn flushdb(ctx: &mut Ctx, args: Args) -> Result {
+    ctx.keys.flush(ctx.keys.db(), frees_now(args)?);
     ctx.reply.ok();
     Ok(())
+}
+
+fn frees_now(args: Args) -> Result<bool> {
+    let is_sync = args.is(1, "sync");
+    args.from(1 + usize::from(is_sync || args.is(1, "async"))).finish()?;
+    Ok(is_sync)
 }

@@ -81,7 +81,8 @@ impl<'a> Pattern<'a> {
                 match (keys.read(&[prefix, element, suffix].concat()).value()?, field) {
                     (ValueRef::String(value), None) => Some(value.to_vec()),
                     (ValueRef::Hash(hash), Some(field)) => hash.get(field).map(|value| value.to_vec()),
-                    _ => None,
+                    (ValueRef::String(_), Some(_)) | (ValueRef::Hash(_), None) => None,
+                    (ValueRef::List(_) | ValueRef::Set(_) | ValueRef::ZSet(_), _) => None,
                 }
             }
         }

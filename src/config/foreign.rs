@@ -18,7 +18,7 @@ pub const TUNING: &[(&str, &str)] = &[
     ("activedefrag", "no"), ("active-defrag-cycle-max", "25"), ("active-defrag-cycle-min", "1"),
     ("active-defrag-cycle-us", "500"), ("active-defrag-ignore-bytes", "104857600"),
     ("active-defrag-max-scan-fields", "1000"), ("active-defrag-threshold-lower", "10"),
-    ("active-defrag-threshold-upper", "100"), ("jemalloc-bg-thread", "yes"), ("disable-thp", "yes"),
+    ("active-defrag-threshold-upper", "100"), ("jemalloc-bg-thread", "yes"),
     ("lazyfree-lazy-eviction", "yes"), ("lazyfree-lazy-expire", "yes"), ("lazyfree-lazy-server-del", "yes"),
     ("lazyfree-lazy-user-del", "yes"), ("lazyfree-lazy-user-flush", "yes"), ("maxmemory-eviction-tenacity", "10"),
     // Threads and the process.

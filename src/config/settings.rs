@@ -66,6 +66,8 @@ settings! {
         "maxmemory" => maxmemory: usize = "0", Size(0, LONG_MAX), Live;
         /// Which keys are evicted at the limit; `noeviction` refuses writes instead.
         "maxmemory-policy" => maxmemory_policy: EvictionPolicy = "noeviction", OneOf, Live;
+        /// Never ask for huge pages. Otherwise they are used for tables and entries that fill them, which is faster.
+        "disable-thp" => disable_thp: bool = "no", YesNo, Live;
         /// Keys compared for each eviction.
         "maxmemory-samples" => maxmemory_samples: usize = "5", Int(1, 64), Live;
         /// How slowly the LFU counter of a key grows with its hits.

@@ -35,6 +35,8 @@ bitflags! {
         const MONITORS = 1 << 13;
         /// A replica has lost its data to a full sync that has not succeeded, or holds half of a transaction.
         const NOT_WHOLE = 1 << 14;
+        /// Writes wait until eviction or compaction has caught up.
+        const MEMORY_BEHIND = 1 << 15;
 
         const PAUSED = Self::WRITES_PAUSED.bits() | Self::ALL_PAUSED.bits();
     }

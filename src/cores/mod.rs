@@ -9,5 +9,5 @@ mod wakeups;
 pub use clock::{Clock, SystemClock};
 pub use gates::{GateState, Gates};
 pub use mailboxes::Mailboxes;
-pub use threads::spawn_thread;
+pub use threads::{STACK_BYTES, spawn_thread};
 pub use wakeups::Wakeups;

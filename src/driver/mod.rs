@@ -29,9 +29,14 @@ impl Driver {
 
     /// Sets up on the calling thread, calls `ready`, and serves for ever. It calls `ready` only once nothing
     /// can fail, and returns early where that gives no core.
-    pub fn run(self, arrivals: Receiver<Arrival>, ready: impl FnOnce() -> Option<Core>) -> io::Result<()> {
+    pub fn run(
+        self,
+        cores: usize,
+        arrivals: Receiver<Arrival>,
+        ready: impl FnOnce() -> Option<Core>,
+    ) -> io::Result<()> {
         match self {
-            Self::Uring => uring::run(arrivals, ready),
+            Self::Uring => uring::run(cores, arrivals, ready),
             Self::Epoll => {
                 let io = epoll::Epoll::new()?;
                 if let Some(core) = ready() {

@@ -4,6 +4,7 @@
 use io_uring::types::BufRingEntry;
 use io_uring::{IoUring, cqueue, squeue};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -12,47 +13,56 @@ use std::time::Duration;
 pub const BUFFER_GROUP: u16 = 0;
 pub const BUFFERS: u16 = 128;
 /// The kernel uses its buffers in turn, so all that it has become resident. It gets more once it has run out.
-const BUFFERS_AT_A_TIME: u16 = 32;
+const FIRST_BUFFERS: usize = 2;
+/// However little memory there is, a core may have this many.
+const MIN_BUFFERS: usize = 4;
 pub const BUFFER_BYTES: usize = 16 * 1024;
-const SUBMISSIONS: u32 = 512;
-const COMPLETIONS: u32 = 4096;
-
-/// The kernel wants the list of buffers on a page of its own, whatever the page size.
-#[repr(C, align(65536))]
-struct BufferList([u8; BUFFERS as usize * size_of::<BufRingEntry>()]);
+/// The submission queues of all cores have about this many entries together, which keeps the rings within the usual
+/// limit of 8 MB on locked memory.
+const ALL_SUBMISSIONS: usize = 16 * 1024;
 
 pub struct Ring {
     ring: IoUring,
     list: *mut BufRingEntry,
-    memory: *mut u8,
+    /// By id.
+    buffers: Vec<*mut u8>,
     tail: u16,
-    in_use: u16,
 }
 
 impl Ring {
     /// Needs Linux 6.0, which brought `SINGLE_ISSUER` and multishot receive together. The buffers are never
     /// freed, since the kernel may write to them for as long as the ring is being torn down.
-    pub fn new() -> io::Result<Self> {
+    pub fn new(cores: usize) -> io::Result<Self> {
+        let submissions = (ALL_SUBMISSIONS / cores.next_power_of_two()).min(512) as u32;
         let mut builder = IoUring::builder();
         builder.setup_single_issuer().setup_coop_taskrun().setup_taskrun_flag().setup_submit_all();
         let ring =
-            builder.setup_cqsize(COMPLETIONS).build(SUBMISSIONS).map_err(|error| match error.raw_os_error() {
+            builder.setup_cqsize(8 * submissions).build(submissions).map_err(|error| match error.raw_os_error() {
                 Some(libc::EINVAL) => io::Error::other("the kernel is older than 6.0"),
                 _ => error,
             })?;
-        let list = Box::into_raw(Box::<BufferList>::new_zeroed()).cast::<BufRingEntry>();
+        let (len, access) = (usize::from(BUFFERS) * size_of::<BufRingEntry>(), ProtFlags::READ | ProtFlags::WRITE);
+        // SAFETY: the mapping is new. The kernel wants the list of buffers on a page of its own.
+        let list =
+            unsafe { mmap_anonymous(std::ptr::null_mut(), len, access, MapFlags::PRIVATE) }?.cast::<BufRingEntry>();
         // SAFETY: the list is page-aligned, has room for `BUFFERS` entries, and is never freed.
         unsafe { ring.submitter().register_buf_ring_with_flags(list as u64, BUFFERS, BUFFER_GROUP, 0)? };
-        let memory = vec![0; usize::from(BUFFERS) * BUFFER_BYTES].leak().as_mut_ptr();
-        let mut ring = Self { ring, list, memory, tail: 0, in_use: 0 };
-        ring.add_buffers();
+        let mut ring = Self { ring, list, buffers: Vec::new(), tail: 0 };
+        ring.add_buffers(0);
         Ok(ring)
     }
 
-    pub fn add_buffers(&mut self) {
-        let more = self.in_use..BUFFERS.min(self.in_use + BUFFERS_AT_A_TIME);
-        self.in_use = more.end;
-        more.for_each(|id| self.provide(id));
+    /// Doubles the buffers, as far as `budget` bytes allow.
+    pub fn add_buffers(&mut self, budget: usize) {
+        let most = (budget / BUFFER_BYTES).clamp(MIN_BUFFERS, BUFFERS.into());
+        for id in self.buffers.len()..most.min(FIRST_BUFFERS.max(2 * self.buffers.len())) {
+            self.buffers.push(Box::into_raw(Box::<[u8]>::new_uninit_slice(BUFFER_BYTES)).cast());
+            self.provide(id as u16);
+        }
+    }
+
+    pub fn buffer_count(&self) -> usize {
+        self.buffers.len()
     }
 
     fn provide(&mut self, id: u16) {
@@ -60,7 +70,7 @@ impl Ring {
         // The tail is a field that the kernel shares and that the setters leave alone.
         unsafe {
             let entry = &mut *self.list.add(usize::from(self.tail % BUFFERS));
-            entry.set_addr(self.memory.add(usize::from(id) * BUFFER_BYTES) as u64);
+            entry.set_addr(self.buffers[usize::from(id)] as u64);
             entry.set_len(BUFFER_BYTES as u32);
             entry.set_bid(id);
             self.tail = self.tail.wrapping_add(1);
@@ -74,7 +84,7 @@ impl Ring {
         let Some(id) = cqueue::buffer_select(completion.flags()) else { return };
         let len = (completion.result().max(0) as usize).min(BUFFER_BYTES);
         // SAFETY: the kernel has handed over this buffer, and gets it back only afterwards.
-        read(unsafe { std::slice::from_raw_parts(self.memory.add(usize::from(id) * BUFFER_BYTES), len) });
+        read(unsafe { std::slice::from_raw_parts(self.buffers[usize::from(id)], len) });
         self.provide(id);
     }
 

@@ -1,14 +1,12 @@
-//! The default driver: a glommio executor whose main task drives all of the core's sockets through one
-//! ring, with one system call a turn. That task never parks in glommio, for the reason given at `Ring::wait`.
+//! The default driver: all of a core's sockets go through one ring, with one system call a turn.
 //!
 //! A link, and so its socket and send buffer, is kept until the kernel has completed all that refers to it.
 
 use super::link::{Arrival, Link, Links};
-use super::ring::{BUFFER_BYTES, BUFFER_GROUP, BUFFERS, Ring};
+use super::ring::{BUFFER_BYTES, BUFFER_GROUP, Ring};
 use super::{Io, serve};
 use crate::engine::{Core, Event};
 use crossbeam_channel::Receiver;
-use glommio::{LocalExecutorBuilder, Placement};
 use io_uring::types::Fd;
 use io_uring::{cqueue, opcode, squeue};
 use rustix::event::{EventfdFlags, eventfd};
@@ -60,7 +58,7 @@ impl Attached {
 
 struct Uring {
     ring: Ring,
-    doorbell: Arc<File>,
+    wakeups: Arc<File>,
     links: Links<Attached>,
     /// Slots that wait for receive buffers. Were they all to try again in every turn, most would fail again.
     starved: VecDeque<u32>,
@@ -68,28 +66,26 @@ struct Uring {
     events: Vec<(u32, Event)>,
 }
 
-pub fn run(arrivals: Receiver<Arrival>, ready: impl FnOnce() -> Option<Core>) -> io::Result<()> {
+pub fn run(cores: usize, arrivals: Receiver<Arrival>, ready: impl FnOnce() -> Option<Core>) -> io::Result<()> {
     const LOW_MEMLOCK: &str = "the memlock limit (ulimit -l) is too low for its rings";
     let explain = |error: io::Error| {
         if error.kind() == io::ErrorKind::OutOfMemory { io::Error::other(LOW_MEMLOCK) } else { error }
     };
-    let ring = Ring::new().map_err(explain)?;
-    let executor = LocalExecutorBuilder::new(Placement::Unbound).io_memory(0).ring_depth(16).make();
-    let executor = executor.map_err(|error| explain(error.into()))?;
-    let doorbell = Arc::new(File::from(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?));
+    let ring = Ring::new(cores).map_err(explain)?;
+    let wakeups = Arc::new(File::from(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?));
     let (links, starved, completions, events) = Default::default();
-    let mut uring = Uring { ring, doorbell, links, starved, completions, events };
-    uring.watch_doorbell();
+    let mut uring = Uring { ring, wakeups, links, starved, completions, events };
+    uring.watch_wakeups();
     if let Some(core) = ready() {
-        executor.run(async { serve(uring, core, arrivals) });
+        serve(uring, core, arrivals);
     }
     Ok(())
 }
 
 impl Uring {
     /// Every write to the eventfd completes this poll once more, so the counter never has to be read.
-    fn watch_doorbell(&mut self) {
-        let poll = opcode::PollAdd::new(Fd(self.doorbell.as_raw_fd()), libc::POLLIN as u32).multi(true);
+    fn watch_wakeups(&mut self) {
+        let poll = opcode::PollAdd::new(Fd(self.wakeups.as_raw_fd()), libc::POLLIN as u32).multi(true);
         // SAFETY: the entry points to no memory.
         unsafe { self.ring.push(&poll.build().user_data(WAKE)) };
     }
@@ -166,7 +162,7 @@ impl Uring {
         let (operation, slot) = (completion.user_data() & CANCEL, completion.user_data() as u32);
         let (result, is_last) = (completion.result(), !cqueue::more(completion.flags()));
         if operation == WAKE && is_last {
-            self.watch_doorbell();
+            self.watch_wakeups();
         }
         let Some(attached) = self.links.get(slot).filter(|_| matches!(operation, RECEIVE | SEND)) else { return false };
         let failed = result < 0 && !matches!(-result, libc::ENOBUFS | libc::ECANCELED | libc::EINTR | libc::EAGAIN);
@@ -209,12 +205,12 @@ impl Uring {
         operation == RECEIVE
     }
 
-    /// Lets as many starved links receive again as there can be buffers. A slot may have changed hands meanwhile.
+    /// Lets as many starved links receive again as there are buffers. A slot may have changed hands meanwhile.
     fn feed_starved(&mut self, core: &mut Core) {
         if !self.starved.is_empty() {
-            self.ring.add_buffers();
+            self.ring.add_buffers(core.buffers.budget);
         }
-        for _ in 0..BUFFERS {
+        for _ in 0..self.ring.buffer_count() {
             let Some(slot) = self.starved.pop_front() else { return };
             if let Some(attached) = self.links.get(slot) {
                 attached.starved = false;
@@ -235,8 +231,8 @@ impl Uring {
 
 impl Io for Uring {
     fn waker(&self) -> Box<dyn Fn() + Send + Sync> {
-        let doorbell = self.doorbell.clone();
-        Box::new(move || (&*doorbell).write_all(&1u64.to_ne_bytes()).expect("an eventfd takes writes"))
+        let wakeups = self.wakeups.clone();
+        Box::new(move || (&*wakeups).write_all(&1u64.to_ne_bytes()).expect("an eventfd takes writes"))
     }
 
     fn adopt(&mut self, core: &mut Core, arrival: Arrival) {

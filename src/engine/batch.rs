@@ -97,6 +97,10 @@ impl Requests {
         }
     }
 
+    fn capacity_bytes(&self) -> usize {
+        self.bytes.capacity() + self.spans.capacity() * size_of::<Span>() + self.ops.capacity() * size_of::<Op>()
+    }
+
     fn clear(&mut self) {
         reset(&mut self.bytes);
         reset(&mut self.spans);
@@ -250,6 +254,16 @@ impl Batch {
     pub fn part_indexes(&self) -> impl Iterator<Item = usize> + use<> {
         let (borrowed, loan_part) = (self.borrowed, self.loan_part());
         self.shards.iter().filter(move |&shard| shard == loan_part || !borrowed.contains(shard))
+    }
+
+    /// About the memory that it keeps when it is cleared.
+    pub fn capacity_bytes(&self) -> usize {
+        let parts = self
+            .parts
+            .iter()
+            .flatten()
+            .map(|part| size_of::<Part>() + part.replies.capacity() + part.copy.capacity_bytes());
+        self.requests.capacity_bytes() + parts.sum::<usize>()
     }
 
     pub fn is_complete(&self) -> bool {

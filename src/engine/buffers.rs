@@ -3,7 +3,8 @@
 
 use std::ops::Range;
 
-const MAX_SPARE_BYTES: usize = 2 << 20;
+pub const MAX_SPARE_BYTES: usize = 2 << 20;
+const MIN_SPARE_BYTES: usize = 32 * 1024;
 /// What a buffer that lives on in a batch may keep between uses.
 const KEPT_BYTES: usize = 256 * 1024;
 /// A connection whose requests or replies reach this size gets batches of its own, so that those change
@@ -20,9 +21,22 @@ const ADVANCE_BYTES: usize = 2 << 20;
 pub struct Buffers {
     spare: Vec<Vec<u8>>,
     spare_bytes: usize,
+    /// What a core may keep of each kind of buffer, and about the most that it parses into one batch.
+    pub budget: usize,
 }
 
 impl Buffers {
+    /// Under a memory limit the cores together keep only a small share of it, however many there are.
+    #[inline]
+    pub fn set_budget(&mut self, maxmemory: usize, cores: usize) {
+        let share = if maxmemory == 0 { usize::MAX } else { maxmemory / 100 / cores };
+        self.budget = share.clamp(MIN_SPARE_BYTES, MAX_SPARE_BYTES);
+    }
+
+    pub fn drop_spares(&mut self) {
+        (self.spare, self.spare_bytes) = (Vec::new(), 0);
+    }
+
     /// Gives `buffer` a spare allocation if it has none.
     #[inline]
     pub fn supply(&mut self, buffer: &mut Vec<u8>) {
@@ -36,7 +50,7 @@ impl Buffers {
 
     #[inline]
     pub fn recycle(&mut self, mut buffer: Vec<u8>) {
-        if (1..=KEPT_BYTES).contains(&buffer.capacity()) && self.spare_bytes + buffer.capacity() <= MAX_SPARE_BYTES {
+        if (1..=KEPT_BYTES).contains(&buffer.capacity()) && self.spare_bytes + buffer.capacity() <= self.budget {
             buffer.clear();
             self.spare_bytes += buffer.capacity();
             self.spare.push(buffer);

@@ -18,7 +18,7 @@ impl Core {
             if !self.deliver_batch(batch) {
                 index += 1;
             } else if let Some(batch) = batches.remove(index) {
-                self.exchange.recycle(batch);
+                self.exchange.recycle(batch, self.buffers.budget);
             }
         }
         self.exchange.batches = batches;

@@ -4,11 +4,12 @@
 //! granted at the borrower's ticket on every shard involved, so borrowers cannot deadlock.
 
 use super::batch::{Batch, Extra, Op, OpFlags, Part};
+use super::buffers::MAX_SPARE_BYTES;
 use super::fabric::Ports;
 use super::{Core, Job};
 use crate::cores::Gates;
 use crate::runtime::{Chunk, Flags, Shared, Task, admission};
-use crate::store::{Shard, ShardSet};
+use crate::store::{Needs, Shard, ShardSet};
 use std::collections::VecDeque;
 
 /// The most batches with tickets that a core has in flight. Clients' requests get half.
@@ -31,7 +32,9 @@ enum Outgoing {
 
 pub struct Exchange {
     ports: Ports,
-    pub home: Option<Box<Shard>>,
+    home: Option<Box<Shard>>,
+    /// What the home shard needed when it last came back.
+    pub needs: Needs,
     /// `Run` and `Lend` messages for the home shard, by ticket.
     due: VecDeque<(u64, Message)>,
     /// Every part below this ticket is in `due`.
@@ -53,9 +56,11 @@ pub struct Exchange {
 
 impl Exchange {
     pub fn new(shared: &Shared, id: usize, ports: Ports) -> Self {
+        let shard = Shard::new(id, shared.placement.seed);
         Self {
             ports,
-            home: Some(Shard::new(id, shared.config().databases, shared.placement.seed)),
+            needs: shard.needs(),
+            home: Some(shard),
             due: VecDeque::new(),
             horizon: 0,
             jobs: VecDeque::new(),
@@ -76,9 +81,11 @@ impl Exchange {
         self.spare.pop().unwrap_or_else(|| Batch::new(shards))
     }
 
-    pub fn recycle(&mut self, mut batch: Box<Batch>) {
+    /// Keeps the batch for the next turn if the spare ones then stay within `budget` bytes.
+    pub fn recycle(&mut self, mut batch: Box<Batch>, budget: usize) {
         self.maintenance_in_flight &= !batch.is_maintenance;
-        if self.spare.len() < SPARE_BATCHES {
+        let fits = || budget >= MAX_SPARE_BYTES || batch.capacity_bytes() * (self.spare.len() + 1) <= budget;
+        if self.spare.len() < SPARE_BATCHES && fits() {
             batch.clear();
             self.spare.push(batch);
         }
@@ -232,7 +239,7 @@ impl Core {
         let ticket = match message {
             Message::Run(ref part) => part.ticket,
             Message::Lend { ticket, .. } => ticket,
-            Message::Return(shard) => return exchange.home = Some(shard),
+            Message::Return(shard) => return (exchange.needs, exchange.home) = (shard.needs(), Some(shard)),
             Message::Loan { serial, shard } => {
                 let batch = exchange.batch(serial);
                 batch.arrived.push(shard);
@@ -280,7 +287,10 @@ impl Core {
     pub fn finish(&mut self, Job { mut part, shards }: Job) {
         shards.into_iter().for_each(|shard| self.send(shard.id, Message::Return(shard)));
         part.requests = None;
-        self.keep_sweeping();
+        let is_own_maintenance = part.origin == self.id && self.exchange.batch(part.serial).is_maintenance;
+        if !is_own_maintenance || self.exchange.needs.freed_slots > 0 {
+            self.keep_sweeping();
+        }
         self.send(part.origin, Message::Done(part));
         self.advance();
     }

@@ -5,10 +5,14 @@ use super::batch::{Extra, Op, OpFlags, Part, Requests};
 use super::buffers::BULKY_BYTES;
 use crate::clients::ClientClass;
 use crate::cores::Gates;
+use crate::memory;
 use crate::resp::Error;
 use crate::runtime::{Caller, Ctx, Flags, Place, Workspace, admission, maintenance};
 use crate::store::{Lookahead, Shard};
 use std::sync::Arc;
+
+/// A part that has added more than this makes room for it before it ends.
+const MAX_UNPAID_BYTES: isize = 64 * 1024;
 
 pub struct Job {
     pub(super) part: Box<Part>,
@@ -63,7 +67,8 @@ fn run_ops<'a>(
 ) {
     let mut lookahead = Lookahead::new();
     let late_gates = Gates::READ_ONLY | Gates::LOADING | Gates::STALE;
-    let checks = LateChecks {
+    let mut checks = LateChecks {
+        paid_up_to: memory::added_by_thread(),
         admission: ctx.config().maxmemory > 0 || ctx.gates().intersects(late_gates),
         output_bytes: ctx.config().client_output_buffer_limit.normal.hard,
     };
@@ -87,7 +92,7 @@ fn run_ops<'a>(
             keys.forget_location();
         }
         if op.flags.contains(OpFlags::EXTRA) {
-            run_with_extra(ctx, op, requests, extras.next().expect("extras are in op order"), checks);
+            run_with_extra(ctx, op, requests, extras.next().expect("extras are in op order"), &mut checks);
         } else if checks.pass(ctx, op, requests, caller_mark) {
             if op.flags.contains(OpFlags::LATER_PIECE) {
                 ctx.invoke(op.command, args)
@@ -98,21 +103,26 @@ fn run_ops<'a>(
         ctx.finish_request();
         *end = ctx.reply.mark();
     }
+    if checks.admission && memory::added_by_thread() - checks.paid_up_to > MAX_UNPAID_BYTES {
+        ctx.keys.begin_request(u32::MAX, 0);
+        checks.make_room(ctx, 0);
+    }
 }
 
 /// What can refuse an op although it was admitted before its ticket.
-#[derive(Clone, Copy)]
 struct LateChecks {
     /// Memory is limited, or a gate may have closed.
     admission: bool,
     /// The hard output limit of normal clients, or 0.
     output_bytes: usize,
+    /// `memory::added_by_thread` when room was last made.
+    paid_up_to: isize,
 }
 
 impl LateChecks {
     /// Writes the refusal unless the op passes. Its caller's replies start at `caller_mark`.
     #[inline(always)]
-    fn pass(self, ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, caller_mark: usize) -> bool {
+    fn pass(&mut self, ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, caller_mark: usize) -> bool {
         let over_limit = self.output_bytes > 0 && ctx.reply.mark() - caller_mark > self.output_bytes.max(BULKY_BYTES);
         if over_limit && cut_off(ctx, op) {
             return false;
@@ -120,7 +130,16 @@ impl LateChecks {
         let flags = || op.command.flags;
         let is_affected =
             self.admission && (!ctx.gates().is_empty() || flags().intersects(Flags::DENYOOM | Flags::MAY_WRITE));
-        !is_affected || admit_again(ctx, op, requests, flags())
+        !is_affected || admit_again(ctx, op, requests, flags(), self)
+    }
+
+    /// Evicts for what the ops so far have added, which a small request may do a lot of, and for `bytes` more.
+    fn make_room(&mut self, ctx: &mut Ctx<'_>, bytes: usize) {
+        let added = (memory::added_by_thread() - self.paid_up_to).max(0) as usize;
+        maintenance::make_room(ctx, bytes.max(added));
+        self.paid_up_to = memory::added_by_thread();
+        // Evictions are announced before the command, and are not part of it.
+        ctx.finish_request();
     }
 }
 
@@ -144,11 +163,9 @@ fn cut_off(ctx: &mut Ctx<'_>, op: &Op) -> bool {
 /// begun loading or following. All pieces of a request see the same gates, because those change between
 /// tickets; memory may differ for each, so it refuses no piece.
 #[inline(never)]
-fn admit_again(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, mut flags: Flags) -> bool {
+fn admit_again(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, mut flags: Flags, checks: &mut LateChecks) -> bool {
     if flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE) {
-        maintenance::make_room(ctx, usize::from(op.shard), requests.args(op).map(<[u8]>::len).sum());
-        // Evictions are announced before the command, and are not part of it.
-        ctx.finish_request();
+        checks.make_room(ctx, requests.args(op).map(<[u8]>::len).sum());
     }
     if op.flags.contains(OpFlags::PIECE) {
         flags -= Flags::DENYOOM;
@@ -158,7 +175,7 @@ fn admit_again(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, mut flags: Flags
 }
 
 #[inline(never)]
-fn run_with_extra(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, extra: &mut Extra, checks: LateChecks) {
+fn run_with_extra(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, extra: &mut Extra, checks: &mut LateChecks) {
     if let Some(task) = extra.task.take() {
         ctx.keys.set_touches(true);
         (task.run)(ctx);
@@ -166,7 +183,7 @@ fn run_with_extra(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, extra: &mut E
         return ctx.reply.bytes.clear();
     }
     let flags = extra.carried.transaction.as_ref().map_or(op.command.flags, |transaction| transaction.flags());
-    if !checks.admission || admit_again(ctx, op, requests, flags) {
+    if !checks.admission || admit_again(ctx, op, requests, flags, checks) {
         ctx.carried = std::mem::take(&mut extra.carried);
         ctx.call(op.command, requests.args(op));
         extra.carried = std::mem::take(&mut ctx.carried);

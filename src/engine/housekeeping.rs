@@ -1,7 +1,6 @@
 //! What a core does because time has passed, and how long it may sleep.
 
 use super::Core;
-use super::buffers::Buffers;
 use super::connection::{Leftover, State};
 use crate::clients::ClientClass;
 use crate::cores::Gates;
@@ -13,6 +12,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 const SWEEP_MS: i64 = 500;
+const SWEEPS_AFTER_WORK: u8 = 5;
 /// With a deadline ahead a core looks at the clock this often, in case it is stepped forward.
 const MAX_SLEEP_US: i64 = 1_000_000;
 const SLICES_PER_YIELD: u64 = 8;
@@ -35,7 +35,6 @@ pub struct Timers {
     /// The gates under which connections were delayed.
     delayed_under: Option<Gates>,
     last_sweep_ms: i64,
-    batches_at_sweep: u64,
     /// Sweeps to go before an idle core stops waking for them.
     sweeps_left: u8,
     used_at_most: usize,
@@ -53,6 +52,9 @@ impl Core {
     }
 
     pub(super) fn run_timers(&mut self) {
+        if self.config().maxmemory > 0 || self.shared.gates.get().contains(Gates::MEMORY_BEHIND) {
+            self.shared.pressure.review(self.id, self.config(), &self.shared.gates);
+        }
         let gates = self.shared.gates.get();
         if gates.intersects(Gates::PAUSED)
             && self.id == 0
@@ -77,12 +79,12 @@ impl Core {
                 self.wake(slot, None);
             }
         }
+        if self.now_ms.abs_diff(self.timers.last_sweep_ms) >= SWEEP_MS as u64 {
+            self.sweep();
+        }
         if self.needs_maintenance(gates) {
             let shard = self.id;
             self.submit_maintenance(Task::new(ShardSet::of(shard), move |ctx| maintenance::run_slice(ctx, shard)));
-        }
-        if self.now_ms.abs_diff(self.timers.last_sweep_ms) >= SWEEP_MS as u64 {
-            self.sweep();
         }
     }
 
@@ -99,24 +101,17 @@ impl Core {
     }
 
     fn needs_maintenance(&self, gates: Gates) -> bool {
-        let Some(shard) = self.exchange.home.as_deref().filter(|_| !self.exchange.maintenance_in_flight) else {
-            return false;
-        };
-        let removes =
-            || shard.tracking.due_ms <= self.now_ms as u64 || self.shared.pressure.calls_on(self.id, self.config());
-        shard.wants_compaction() || gates.expiry() == Expiry::Remove && removes()
+        !self.exchange.maintenance_in_flight
+            && maintenance::is_needed(&self.shared, self.id, self.exchange.needs, self.config(), gates, self.now_ms)
     }
 
-    /// Closes idle connections and gives spare memory back.
-    fn sweep(&mut self) {
-        self.shared.stats.cores[self.id].measure_rates(self.shared.stats.started.elapsed());
-        let (timers, batches) = (&mut self.timers, self.shared.stats.cores[self.id].batches.get());
-        timers.last_sweep_ms = self.now_ms;
-        self.workspace.scripting.forget_removed();
-        let is_idle = std::mem::replace(&mut timers.batches_at_sweep, batches) == batches;
+    /// Gives back what the core has kept for speed and no longer needs, and has holes closed.
+    fn tidy_memory(&mut self) {
+        let (timers, shard) = (&mut self.timers, self.id);
+        let is_idle = timers.sweeps_left < SWEEPS_AFTER_WORK;
         let has_freed = is_idle && self.exchange.drop_spares();
         if is_idle {
-            self.buffers = Buffers::default();
+            self.buffers.drop_spares();
         }
         let used = memory::used();
         timers.used_at_most = timers.used_at_most.max(used);
@@ -126,8 +121,22 @@ impl Core {
         if has_freed || timers.sweeps_left == 1 || timers.used_at_most - used > COLLECT_BYTES.max(used / 16) {
             timers.used_at_most = used;
             memory::collect();
+            memory::release_spare_pages();
         }
-        self.shared.pressure.measure_holes(self.workspace.config());
+        memory::report();
+        memory::measure_overhead();
+        self.workspace.scripting.forget_removed();
+        self.shared.pressure.consider_compaction(shard, self.config());
+        if !is_idle && !self.exchange.maintenance_in_flight {
+            self.submit_maintenance(Task::new(ShardSet::of(shard), move |ctx| maintenance::tidy(ctx, shard)));
+        }
+    }
+
+    /// What the core does twice a second while it works, and for a while afterwards.
+    fn sweep(&mut self) {
+        self.timers.last_sweep_ms = self.now_ms;
+        self.stats().measure_rates(self.shared.stats.started.elapsed());
+        self.tidy_memory();
         let timeout_ms = self.config().timeout * 1000;
         for slot in (0..self.connections.slots.capacity()).take_while(|_| timeout_ms > 0) {
             let Some(connection) = self.connections.slots.get(slot) else { continue };
@@ -144,7 +153,7 @@ impl Core {
     /// Has the core sweep for a while longer, since it has just worked.
     #[inline]
     pub(super) fn keep_sweeping(&mut self) {
-        self.timers.sweeps_left = 4;
+        self.timers.sweeps_left = SWEEPS_AFTER_WORK;
     }
 
     pub fn rest(&self) -> Rest {
@@ -159,12 +168,14 @@ impl Core {
         if self.exchange.awaits_horizon() {
             return Rest::Yield;
         }
-        let home = self.exchange.home.as_deref().filter(|_| !self.exchange.maintenance_in_flight && has_room);
-        let due_ms =
-            home.map(|shard| shard.tracking.due_ms).filter(|&due| due != NEVER && gates.expiry() == Expiry::Remove);
+        let can_expire = !self.exchange.maintenance_in_flight && has_room && gates.expiry() == Expiry::Remove;
+        let due_ms = Some(self.exchange.needs.due_ms).filter(|&due| due != NEVER && can_expire);
         let sweeps = self.timers.sweeps_left > 0 || self.config().timeout > 0;
         let wall_ms = [
             due_ms.map(|due_ms| due_ms.min(i64::MAX as u64) as i64),
+            // What is freed in the background wakes nobody.
+            (gates.contains(Gates::MEMORY_BEHIND) || self.config().maxmemory > 0 && lazy_free::pending() > 0)
+                .then_some(self.now_ms + 1),
             sweeps.then_some(self.timers.last_sweep_ms + SWEEP_MS),
             (gates.intersects(Gates::PAUSED) && self.id == 0)
                 .then(|| self.now_ms.saturating_add(self.pause_left_ms().max(1))),

@@ -113,6 +113,7 @@ impl Core {
     fn prepare(&mut self) {
         self.shared.wakeups.begin_turn(self.id);
         self.workspace.refresh_config();
+        self.buffers.set_budget(self.workspace.config().maxmemory, self.shared.placement.shards);
         self.now_ms = self.shared.clock.unix_ms();
         self.receive();
         self.run_timers();

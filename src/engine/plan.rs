@@ -27,7 +27,7 @@ impl Core {
         let mut batch = self.exchange.new_batch(self.shared.placement.shards);
         let gates = self.shared.gates.get();
         if !self.exchange.has_room_for_requests() && !gates.contains(Gates::BUSY) {
-            return self.exchange.recycle(batch);
+            return self.exchange.recycle(batch, self.buffers.budget);
         }
         for _ in 0..self.connections.ready.len() {
             let Some(slot) = self.connections.ready.pop_front() else { break };
@@ -42,12 +42,12 @@ impl Core {
             self.review(slot);
             if ends_batch
                 || batch.requests.ops.len().max(batch.requests.callers.len()) >= BATCH_OPS
-                || batch.requests.bytes.len() >= BATCH_BYTES
+                || batch.requests.bytes.len() >= BATCH_BYTES.min(self.buffers.budget)
             {
                 break;
             }
         }
-        if batch.runs.is_empty() { self.exchange.recycle(batch) } else { self.submit(batch) }
+        if batch.runs.is_empty() { self.exchange.recycle(batch, self.buffers.budget) } else { self.submit(batch) }
     }
 
     /// Adds a run of the connection's requests. Gives whether the batch must end with it.

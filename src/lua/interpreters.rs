@@ -62,17 +62,20 @@ impl Interpreters {
 impl Scripting {
     pub(super) fn with_interpreter<T>(&self, stateful: bool, body: impl FnOnce(&mut Vm) -> T) -> T {
         let all = &self.shared.interpreters;
-        if stateful {
-            return all.stateful.lock().get_or_insert_with(|| all.create()).run(body);
-        }
-        let mut local = self.interpreter.take().unwrap_or_else(|| all.create());
-        let result = local.run(body);
-        self.interpreter.set(Some(local));
-        result
+        self.shared.stacks.run(&self.stack, || {
+            if stateful {
+                return all.stateful.lock().get_or_insert_with(|| all.create()).run(body);
+            }
+            let mut local = self.interpreter.take().unwrap_or_else(|| all.create());
+            let result = local.run(body);
+            self.interpreter.set(Some(local));
+            result
+        })
     }
 
     /// Frees this thread's interpreter, with all that it has compiled.
     pub fn drop_interpreter(&self) {
         self.interpreter.take();
+        self.stack.take();
     }
 }

@@ -5,7 +5,7 @@
 //! cache, libraries    the sources of scripts and of functions
 //! busy                scripts that run too long
 //! analysis            which keys a script can reach
-//! interpreters        which sandboxed `vm` runs what
+//! interpreters        which sandboxed `vm` runs what, on one of the `stacks`
 //! vm, libs            the API that scripts see
 //! ffi                 the C API, made safe
 //! ```
@@ -19,6 +19,7 @@ pub mod libraries;
 mod libs;
 mod scripting;
 mod shebang;
+mod stacks;
 mod vm;
 
 pub use analysis::{KeyRange, KeyRanges};

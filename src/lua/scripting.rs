@@ -4,6 +4,7 @@ use super::busy::SlowScripts;
 use super::cache::{Cache, Memo};
 use super::interpreters::{Interpreters, LocalInterpreter};
 use super::libraries::{Installed, Seen};
+use super::stacks::{LocalStack, Stacks};
 use super::vm::{Entry, Failure};
 use super::{Host, Program};
 use crate::cores::GateState;
@@ -17,12 +18,13 @@ pub struct Scripts {
     pub slow: SlowScripts,
     pub interpreters: Interpreters,
     pub(super) libraries: Installed,
+    pub(super) stacks: Stacks,
 }
 
 impl Scripts {
     pub fn new(gates: &Arc<GateState>) -> Self {
         let (cache, interpreters, libraries) = (Cache::default(), Interpreters::default(), Installed::default());
-        Self { cache, slow: SlowScripts::new(gates), interpreters, libraries }
+        Self { cache, slow: SlowScripts::new(gates), interpreters, libraries, stacks: Stacks::new() }
     }
 }
 
@@ -33,6 +35,7 @@ pub struct Scripting {
     pub(super) memo: RefCell<Memo>,
     pub(super) seen_libraries: RefCell<Seen>,
     pub(super) interpreter: LocalInterpreter,
+    pub(super) stack: LocalStack,
 }
 
 impl Scripting {
@@ -42,6 +45,7 @@ impl Scripting {
             memo: RefCell::default(),
             seen_libraries: RefCell::default(),
             interpreter: LocalInterpreter::default(),
+            stack: LocalStack::default(),
         }
     }
 

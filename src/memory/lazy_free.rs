@@ -22,7 +22,11 @@ static QUEUE: LazyLock<Sender<Option<Box<dyn Send>>>> = LazyLock::new(|| {
             pool::SEGMENTS.trim();
         }
     };
-    std::thread::Builder::new().name("mayfly-free".into()).spawn(work).expect("cannot start the lazy-free thread");
+    std::thread::Builder::new()
+        .name("mayfly-free".into())
+        .stack_size(1 << 20)
+        .spawn(work)
+        .expect("cannot start the lazy-free thread");
     sender
 });
 

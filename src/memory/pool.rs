@@ -5,14 +5,15 @@
 //! its blocks are taken, so that none of it is resident before it is needed. The lock is taken once per block, which is
 //! about once per thousand keys.
 
-use super::lazy_free;
+use super::count::{count_data, count_held};
+use super::{lazy_free, system};
 use parking_lot::Mutex;
-use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap_anonymous, munmap};
+use rustix::mm::munmap;
 use std::collections::BTreeMap;
 use std::ptr::NonNull;
 
 const CHUNK_BYTES: usize = 2 << 20;
-const WARM_BLOCKS_KEPT: usize = 8;
+const WARM_BLOCKS_KEPT: usize = 4;
 
 pub const ENTRY_PAGE_BYTES: usize = 64 * 1024;
 /// A hashbrown table of 4,096 four-byte buckets with its control bytes, in whole cache lines.
@@ -46,8 +47,10 @@ impl Pool {
 
     /// A block aligned to 64 bytes. Its bytes are initialised, to no particular value.
     pub fn take(&self) -> NonNull<u8> {
+        count_data(self.block_bytes as isize);
         let mut state = self.state.lock();
         let address = state.warm.pop().unwrap_or_else(|| {
+            count_held(self.block_bytes as isize);
             let (chunk, blocks) = state.cold.pop_first().unwrap_or_else(|| (map_chunk(), self.all_blocks()));
             let rest = blocks & (blocks - 1);
             if rest != 0 {
@@ -64,9 +67,10 @@ impl Pool {
     /// # Safety
     /// `block` came from this pool's `take`, and nothing uses it afterwards.
     pub unsafe fn give_back(&self, block: NonNull<u8>) {
+        count_data(-(self.block_bytes as isize));
         let mut state = self.state.lock();
         state.warm.push(block.as_ptr().expose_provenance());
-        if state.warm.len() == 2 * WARM_BLOCKS_KEPT {
+        if state.warm.len().is_multiple_of(2 * WARM_BLOCKS_KEPT) {
             lazy_free::request_trim();
         }
     }
@@ -78,7 +82,8 @@ impl Pool {
             let kept = state.warm.len().min(WARM_BLOCKS_KEPT);
             (std::mem::take(&mut state.filled), state.warm.split_off(kept))
         };
-        filled.into_iter().for_each(make_huge);
+        filled.into_iter().for_each(|chunk| system::make_huge(chunk, CHUNK_BYTES));
+        count_held(-((spare.len() * self.block_bytes) as isize));
         spare.sort_unstable();
         for blocks in spare.chunk_by(|a, b| a / CHUNK_BYTES == b / CHUNK_BYTES) {
             let chunk = blocks[0] / CHUNK_BYTES * CHUNK_BYTES;
@@ -96,47 +101,53 @@ impl Pool {
     }
 
     fn discard(&self, chunk: usize, mut blocks: u128) {
-        // SAFETY: this only advises on our own mapping. Without it the kernel would fill the holes again.
-        let _ = unsafe { madvise(chunk as *mut _, CHUNK_BYTES, Advice::LinuxNoHugepage) };
-        let page = rustix::param::page_size();
+        // Without this the kernel would fill the holes again.
+        system::refuse_huge_pages(chunk, CHUNK_BYTES);
         while blocks != 0 {
             let first = blocks.trailing_zeros() as usize;
-            let last = first + (blocks >> first).trailing_ones() as usize;
-            blocks &= u128::MAX << last;
-            let start = (chunk + first * self.block_bytes).next_multiple_of(page);
-            let end = (chunk + last * self.block_bytes) / page * page;
-            if start < end {
-                // SAFETY: the range lies within blocks that nobody uses.
-                let _ = unsafe { madvise(start as *mut _, end - start, Advice::LinuxDontNeed) };
-            }
+            let count = (blocks >> first).trailing_ones() as usize;
+            blocks &= u128::MAX << (first + count);
+            // SAFETY: the range lies within blocks that nobody uses.
+            unsafe { system::discard(chunk + first * self.block_bytes, count * self.block_bytes) };
         }
-    }
-}
-
-fn make_huge(chunk: usize) {
-    /// Since Linux 6.1, and not in rustix. Before that the kernel gets round to it in its own time.
-    const MADV_COLLAPSE: i32 = 25;
-    for advice in [libc::MADV_HUGEPAGE, MADV_COLLAPSE] {
-        // SAFETY: neither advice changes what the memory holds.
-        unsafe { libc::madvise(chunk as *mut _, CHUNK_BYTES, advice) };
     }
 }
 
 /// Maps a chunk aligned to its size, by mapping twice as much and cutting both ends.
 fn map_chunk() -> usize {
-    let (access, flags) = (ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE);
-    // SAFETY: the mapping is new, and only parts of it that nobody knows of are unmapped.
+    let start = system::map(2 * CHUNK_BYTES).unwrap_or_else(|| system::out_of_memory(CHUNK_BYTES));
+    // The upper part usually adjoins the previous chunk, and the kernel then keeps one record for both.
+    let chunk = (start / CHUNK_BYTES + 1) * CHUNK_BYTES;
+    // SAFETY: only parts of the new mapping that nobody knows of are unmapped.
     unsafe {
-        let mapping = mmap_anonymous(std::ptr::null_mut(), 2 * CHUNK_BYTES, access, flags).expect("out of memory");
-        let start = mapping.expose_provenance();
-        // The upper part usually adjoins the previous chunk, and the kernel then keeps one record for both.
-        let chunk = (start / CHUNK_BYTES + 1) * CHUNK_BYTES;
-        let _ = munmap(mapping, chunk - start);
+        let _ = munmap(start as *mut _, chunk - start);
         if chunk < start + CHUNK_BYTES {
             let _ = munmap((chunk + CHUNK_BYTES) as *mut _, start + CHUNK_BYTES - chunk);
         }
-        // Where huge pages are the default, the first touch would make the whole chunk resident.
-        let _ = madvise(chunk as *mut _, CHUNK_BYTES, Advice::LinuxNoHugepage);
-        chunk
+    }
+    chunk
+}
+
+#[test]
+fn blocks_keep_their_bytes_while_others_are_given_back_and_trimmed() {
+    static POOL: Pool = Pool::new(SEGMENT_BYTES);
+    let (mut taken, mut rng) = (Vec::new(), fastrand::Rng::with_seed(1));
+    for step in 0..6000 {
+        if taken.is_empty() || rng.u32(..10) < if step % 2000 < 1000 { 7 } else { 3 } {
+            let (block, fill) = (POOL.take(), rng.u8(1..));
+            // SAFETY: the block is this long, and ours.
+            unsafe { block.write_bytes(fill, SEGMENT_BYTES) };
+            taken.push((block, fill));
+        } else {
+            let (block, fill) = taken.swap_remove(rng.usize(..taken.len()));
+            // SAFETY: as above, and the block is forgotten afterwards.
+            unsafe {
+                assert!(std::slice::from_raw_parts(block.as_ptr(), SEGMENT_BYTES) == [fill; SEGMENT_BYTES]);
+                POOL.give_back(block);
+            }
+        }
+        if step % 50 == 0 {
+            POOL.trim();
+        }
     }
 }

@@ -2,11 +2,10 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
-/// How much may pile up in the page cache before the disk is told to start.
-const WRITEBACK_BYTES: u64 = 4 << 20;
+use super::block_io::BlockWriter;
+use crate::config::Config;
 
 /// Adds the path to an error's message.
 pub(super) fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
@@ -37,19 +36,18 @@ pub(super) fn discard(path: &Path) {
 /// Its temporary name is fixed, so crashes leave one stray file at most. The writer must hold a
 /// [`Claim`](super::claims::Claim).
 pub(super) struct Replacement {
-    file: File,
+    file: BlockWriter,
     temporary: PathBuf,
     target: PathBuf,
     written: u64,
-    handed_to_disk: u64,
     renamed: bool,
 }
 
 impl Replacement {
-    pub(super) fn create(target: &Path) -> io::Result<Self> {
+    pub(super) fn create(target: &Path, config: &Config) -> io::Result<Self> {
         let temporary = Self::temporary_path(target);
-        let file = File::create(&temporary).map_err(about(&temporary))?;
-        Ok(Replacement { file, temporary, target: target.into(), written: 0, handed_to_disk: 0, renamed: false })
+        let file = BlockWriter::new(File::create(&temporary).map_err(about(&temporary))?, &temporary, config);
+        Ok(Replacement { file, temporary, target: target.into(), written: 0, renamed: false })
     }
 
     pub(super) fn temporary_path(target: &Path) -> PathBuf {
@@ -62,8 +60,9 @@ impl Replacement {
         self.written
     }
 
-    pub(super) fn sync(&self) -> io::Result<()> {
-        self.file.sync_all().map_err(about(&self.temporary))
+    /// Nothing may be written afterwards.
+    pub(super) fn sync(&mut self) -> io::Result<()> {
+        self.file.finish().map_err(about(&self.temporary))
     }
 
     /// Call `sync` before and `sync_name` after.
@@ -76,23 +75,12 @@ impl Replacement {
     pub(super) fn sync_name(&self) -> io::Result<()> {
         sync_name(&self.target)
     }
-
-    /// Sets the disk to work while we encode, so that dirty pages stay few and the final sync is short. That sync
-    /// also reports whatever goes wrong here.
-    fn write_back(&mut self) {
-        self.handed_to_disk = self.written;
-        // SAFETY: the call takes no pointer, and the descriptor is open for as long as `self.file` lives.
-        unsafe { libc::sync_file_range(self.file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
-    }
 }
 
 impl Write for Replacement {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let count = self.file.write(bytes).map_err(about(&self.temporary))?;
         self.written += count as u64;
-        if self.written - self.handed_to_disk >= WRITEBACK_BYTES {
-            self.write_back();
-        }
         Ok(count)
     }
 

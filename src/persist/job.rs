@@ -61,7 +61,7 @@ impl Job {
 
     /// Replaces the file at `path` with the snapshot, and returns its size.
     pub(super) fn write_file(&self, cut: Cut, path: &Path) -> io::Result<u64> {
-        let mut file = Replacement::create(path)?;
+        let mut file = Replacement::create(path, &self.snapshots.shared.config())?;
         cut.write_to(Cancellable(self, &mut file))?;
         file.sync()?;
         self.check()?;

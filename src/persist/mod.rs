@@ -10,6 +10,7 @@
 //! one that is whole and on disk.
 
 pub mod aof;
+mod block_io;
 mod claims;
 mod files;
 mod info;
@@ -20,6 +21,7 @@ mod scheduler;
 mod service;
 mod shutdown;
 pub mod snapshot;
+pub mod spool;
 
 use std::fs::File;
 use std::io;
@@ -35,6 +37,7 @@ use crate::cores::{Gates, spawn_thread};
 use crate::rdb::{Fault, Source};
 use crate::runtime::{Ctx, Shared};
 use aof::Appender;
+use block_io::BlockReader;
 use claims::Claims;
 use files::about;
 use job::Kind;
@@ -121,7 +124,7 @@ impl Persistence {
             this.agenda.lock().saved_changes = changes(ctx.shared);
             this.startup.get_or_init(|| loaded);
             ctx.shared.gates.set(Gates::LOADING, false);
-            (0..ctx.keys.databases()).map(|db| ctx.keys.len(db)).sum()
+            ctx.keys.all_shares().map(|db| db.len()).sum()
         });
         if keys > 0 {
             log::info!("Loaded {keys} keys in {seconds:.3} s");
@@ -139,7 +142,7 @@ impl Persistence {
         };
         log::info!("Loading {}", path.display());
         self.progress.begin(self.shared.clock.unix_ms(), file.metadata().map_err(about(&path))?.len());
-        let mut source = Source::new(self.progress.meter(file));
+        let mut source = Source::new(self.progress.meter(BlockReader::new(file, &path, config)));
         let loaded = load_rdb(&self.shared, &mut source, Overdue::Drop).and_then(|loaded| match source.peek(1) {
             Ok(_) => Err(Fault::Damaged("data after the end mark").at(source.offset())),
             Err(_) => Ok(loaded),

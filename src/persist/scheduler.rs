@@ -196,7 +196,7 @@ impl Persistence {
             return;
         }
         let outcome = MutexGuard::unlocked(agenda, || {
-            let mut file = Replacement::create(claim.path())?;
+            let mut file = Replacement::create(claim.path(), &self.shared.config())?;
             Writer::begin(&mut file, self.shared.config().rdbchecksum, &head)?.finish()?;
             file.sync().and_then(|()| file.rename()).and_then(|()| file.sync_name())
         });

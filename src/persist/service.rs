@@ -71,6 +71,10 @@ impl PersistenceService for Persistence {
         Ok(timing)
     }
 
+    fn note_left_behind(&self, bytes: usize) {
+        self.snapshots.note_left_behind(bytes);
+    }
+
     fn last_save_ms(&self) -> i64 {
         self.agenda.lock().last_save_ms
     }

@@ -7,7 +7,7 @@ use super::input::{Cursor, Input};
 use super::packed::Container;
 use super::{Fault, timed};
 use crate::store::types::{End, Hash, Limits, List, Set, ZSet};
-use crate::store::{Collection, Value};
+use crate::store::{Collection, Kind, Value};
 use crate::text::float::parse_double;
 
 /// The kinds of node in [`Encoding::ListOfListpacks`].
@@ -17,7 +17,7 @@ const NODE_PACKED: usize = 2;
 pub(crate) enum Decoded<'a> {
     /// Borrowed, so that the store can copy it straight into its entry.
     String(&'a [u8]),
-    Collection(Value),
+    Value(Value),
     /// A collection without elements, which old versions of Redis could leave behind. No key holds one.
     Empty,
 }
@@ -37,36 +37,42 @@ impl Decoder {
         encoded: &'a [u8],
         limits: Limits,
     ) -> Result<Decoded<'a>, Fault> {
-        use Encoding as E;
-        let (elements, staged) = (Elements { encoded, encoding, scratch: &mut self.scratch }, &mut self.staged);
-        match encoding {
-            E::String => {
+        self.decode_onto(None, encoding, None, encoded, limits)
+    }
+
+    /// With a `count`, `encoded` is so many elements of a collection, which are added to the `earlier` ones.
+    pub(crate) fn decode_onto<'a>(
+        &'a mut self,
+        earlier: Option<Value>,
+        encoding: Encoding,
+        count: Option<usize>,
+        encoded: &'a [u8],
+        limits: Limits,
+    ) -> Result<Decoded<'a>, Fault> {
+        let (elements, staged) = (Elements { encoded, encoding, count, scratch: &mut self.scratch }, &mut self.staged);
+        match encoding.kind() {
+            Kind::String => {
                 let mut input = Cursor(encoded);
                 let string = input.string(elements.scratch)?;
                 input.expect_end().map(|()| Decoded::String(string))
             }
-            E::List | E::ListZiplist | E::ListOfZiplists | E::ListOfListpacks => list(elements, limits).map(filled),
-            E::Set | E::SetIntset | E::SetListpack => set(elements, staged, limits).map(filled),
-            E::Hash
-            | E::HashZipmap
-            | E::HashZiplist
-            | E::HashListpack
-            | E::TimedHash
-            | E::TimedHashDraft
-            | E::TimedHashValkey
-            | E::TimedListpack
-            | E::TimedListpackDraft => hash(elements, staged, limits).map(filled),
-            E::ZSet | E::ZSetText | E::ZSetZiplist | E::ZSetListpack => zset(elements, staged, limits).map(filled),
+            Kind::List => list(so_far(earlier), elements, limits).map(filled),
+            Kind::Set => set(so_far(earlier), elements, staged, limits).map(filled),
+            Kind::Hash => hash(so_far(earlier), elements, staged, limits).map(filled),
+            Kind::ZSet => zset(so_far(earlier), elements, staged, limits).map(filled),
         }
     }
 }
 
-fn filled<'a>(collection: impl Collection) -> Decoded<'a> {
-    if collection.is_empty() { Decoded::Empty } else { Decoded::Collection(collection.into_value()) }
+fn so_far<T: Collection>(earlier: Option<Value>) -> T {
+    earlier.and_then(|value| T::from_value(value).ok()).unwrap_or_default()
 }
 
-fn list(mut elements: Elements<'_>, limits: Limits) -> Result<List, Fault> {
-    let mut list = List::default();
+fn filled<'a>(collection: impl Collection) -> Decoded<'a> {
+    if collection.is_empty() { Decoded::Empty } else { Decoded::Value(collection.into_value()) }
+}
+
+fn list(mut list: List, mut elements: Elements<'_>, limits: Limits) -> Result<List, Fault> {
     elements.each(|element| {
         list.push(End::Right, element, limits);
         Ok(())
@@ -74,39 +80,39 @@ fn list(mut elements: Elements<'_>, limits: Limits) -> Result<List, Fault> {
     Ok(list)
 }
 
-fn set(mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<Set, Fault> {
+fn set(mut set: Set, mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<Set, Fault> {
     staged.clear();
-    if elements.encoding != Encoding::SetIntset
+    if elements.count.is_none()
+        && elements.encoding != Encoding::SetIntset
         && elements.each(|member| staged.push(member, 0.0)).is_ok()
         && let Some(set) = Set::packed(staged.iter().map(|(member, _)| member), limits)
     {
         return Ok(set);
     }
-    let mut set = Set::default();
     elements.each(|member| expect_new(set.insert(member, limits)))?;
     Ok(set)
 }
 
-fn hash(mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<Hash, Fault> {
+fn hash(mut hash: Hash, mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<Hash, Fault> {
     staged.clear();
-    if elements.each(|string| staged.push(string, 0.0)).is_ok()
+    if elements.count.is_none()
+        && elements.each(|string| staged.push(string, 0.0)).is_ok()
         && let Some(hash) = staged.pairs().and_then(|pairs| Hash::packed(pairs, limits))
     {
         return Ok(hash);
     }
-    let mut hash = Hash::default();
     elements.each_pair(|field, value| expect_new(hash.insert(field, value, limits)))?;
     Ok(hash)
 }
 
-fn zset(mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<ZSet, Fault> {
+fn zset(mut zset: ZSet, mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<ZSet, Fault> {
     staged.clear();
-    if elements.each_scored(|member, score| staged.push(member, score)).is_ok()
+    if elements.count.is_none()
+        && elements.each_scored(|member, score| staged.push(member, score)).is_ok()
         && let Some(zset) = ZSet::packed(staged.iter(), limits)
     {
         return Ok(zset);
     }
-    let mut zset = ZSet::default();
     elements.each_scored(|member, score| expect_new(zset.insert(member, score, limits).is_none()))?;
     Ok(zset)
 }
@@ -165,16 +171,22 @@ fn expect_new(is_new: bool) -> Result<(), Fault> {
 struct Elements<'a> {
     encoded: &'a [u8],
     encoding: Encoding,
+    /// The number of elements, where `encoded` does not start with it.
+    count: Option<usize>,
     scratch: &'a mut Vec<u8>,
 }
 
 impl Elements<'_> {
+    fn count(&self, input: &mut Cursor) -> Result<usize, Fault> {
+        self.count.map_or_else(|| input.length(), Ok)
+    }
+
     fn each(&mut self, mut visit: impl FnMut(&[u8]) -> Result<(), Fault>) -> Result<(), Fault> {
         use Encoding as E;
         let mut input = Cursor(self.encoded);
         let strings = match self.encoding {
-            E::List | E::Set | E::ListOfZiplists | E::ListOfListpacks => input.length()?,
-            E::Hash => input.length()?.saturating_mul(2),
+            E::List | E::Set | E::ListOfZiplists | E::ListOfListpacks => self.count(&mut input)?,
+            E::Hash => self.count(&mut input)?.saturating_mul(2),
             encoding if encoding.is_timed() => return timed::walk(self.encoded, encoding, self.scratch, visit),
             _ => 1,
         };
@@ -208,7 +220,7 @@ impl Elements<'_> {
             return self.each_pair(|member, score| visit(member, parse_double(score)));
         }
         let (mut input, binary) = (Cursor(self.encoded), self.encoding == Encoding::ZSet);
-        for _ in 0..input.length()? {
+        for _ in 0..self.count(&mut input)? {
             let member = input.string(self.scratch)?;
             visit(member, if binary { Some(f64::from_le_bytes(input.array()?)) } else { text_score(&mut input)? })?;
         }

@@ -2,10 +2,25 @@
 
 use super::format::{Encoding, opcode, prefix};
 use super::lzf::Compressor;
-use crate::store::{Collection, ValueRef};
+use crate::store::types::{Item, Piece};
+use crate::store::{Collection, Kind, ValueRef};
+use std::io;
 
 /// Shorter strings seldom shrink.
 const MIN_COMPRESSED_BYTES: usize = 24;
+
+/// A longer element of a piece is passed on as it is, so that it is not in memory twice.
+const MAX_BUFFERED_BYTES: usize = 1 << 20;
+
+/// Where the pieces of a large value go.
+pub(crate) trait Output {
+    /// A buffer to append to. What it held may have been passed on.
+    fn buffer(&mut self) -> io::Result<&mut Vec<u8>>;
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        bytes.chunks(64 * 1024).try_for_each(|part| self.buffer().map(|buffer| buffer.extend_from_slice(part)))
+    }
+}
 
 pub(crate) struct Encoder {
     compressor: Option<Compressor>,
@@ -30,13 +45,63 @@ impl Encoder {
     }
 
     pub(crate) fn key(&mut self, out: &mut Vec<u8>, key: &[u8], value: ValueRef<'_>, deadline_ms: Option<i64>) {
+        Self::key_head(out, key, value.kind(), deadline_ms);
+        self.value(out, value);
+    }
+
+    /// All that comes before the value.
+    #[inline]
+    pub(crate) fn key_head(out: &mut Vec<u8>, key: &[u8], kind: Kind, deadline_ms: Option<i64>) {
         if let Some(deadline_ms) = deadline_ms {
             out.push(opcode::DEADLINE_MS);
             out.extend_from_slice(&deadline_ms.to_le_bytes());
         }
-        out.push(encoding_of(value) as u8);
+        out.push(Encoding::plain(kind) as u8);
         plain_string(out, key);
-        self.value(out, value);
+    }
+
+    /// What comes before a value's pieces: the number of its elements, or of a string's bytes. For a string whose
+    /// pieces are compressed, `compressed_len` is their length.
+    pub(crate) fn value_head(out: &mut Vec<u8>, len: usize, compressed_len: Option<usize>) {
+        if let Some(compressed_len) = compressed_len {
+            out.push(prefix::LZF);
+            length(out, compressed_len);
+        }
+        length(out, len);
+    }
+
+    /// Whether a string that has these stretches is worth compressing in pieces.
+    pub(crate) fn would_halve(&mut self, samples: &[Vec<u8>]) -> bool {
+        let Some(compressor) = &mut self.compressor else { return false };
+        let compressed: usize = samples.iter().map(|sample| compressor.compress_always(sample).len()).sum();
+        2 * compressed < samples.iter().map(Vec::len).sum()
+    }
+
+    /// Encodes one piece of a value. A string's is compressed if `is_compressed`.
+    pub(crate) fn piece(&mut self, out: &mut impl Output, piece: Piece<'_>, is_compressed: bool) -> io::Result<()> {
+        if let Piece::Bytes(bytes) = piece {
+            let compressor = self.compressor.as_mut().filter(|_| is_compressed);
+            return out.write(compressor.map_or(bytes, |compressor| compressor.compress_always(bytes)));
+        }
+        piece.try_for_each(|item| match item {
+            Item::Element(element) => self.element(out, element),
+            Item::Pair(field, value) => self.element(out, field).and_then(|()| self.element(out, value)),
+            Item::Scored(member, score) => {
+                self.element(out, member)?;
+                out.buffer()?.extend_from_slice(&score.to_le_bytes());
+                Ok(())
+            }
+        })
+    }
+
+    #[inline]
+    fn element(&mut self, out: &mut impl Output, bytes: &[u8]) -> io::Result<()> {
+        if bytes.len() > MAX_BUFFERED_BYTES {
+            length(out.buffer()?, bytes.len());
+            return out.write(bytes);
+        }
+        self.string(out.buffer()?, bytes);
+        Ok(())
     }
 
     pub(super) fn value(&mut self, out: &mut Vec<u8>, value: ValueRef<'_>) {
@@ -86,16 +151,6 @@ impl Encoder {
         } else {
             plain_string(out, bytes);
         }
-    }
-}
-
-pub(super) fn encoding_of(value: ValueRef<'_>) -> Encoding {
-    match value {
-        ValueRef::String(_) => Encoding::String,
-        ValueRef::List(_) => Encoding::List,
-        ValueRef::Set(_) => Encoding::Set,
-        ValueRef::Hash(_) => Encoding::Hash,
-        ValueRef::ZSet(_) => Encoding::ZSet,
     }
 }
 

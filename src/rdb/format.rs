@@ -3,6 +3,7 @@
 use crc::{CRC_64_REDIS, Crc, Table};
 
 use super::Fault;
+use crate::store::Kind;
 
 pub(super) static CRC: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 pub(super) type Checksum = crc::Digest<'static, u64, Table<16>>;
@@ -106,6 +107,29 @@ pub(crate) enum Encoding {
 }
 
 impl Encoding {
+    /// The one that we write.
+    pub(super) fn plain(kind: Kind) -> Self {
+        match kind {
+            Kind::String => Self::String,
+            Kind::List => Self::List,
+            Kind::Set => Self::Set,
+            Kind::Hash => Self::Hash,
+            Kind::ZSet => Self::ZSet,
+        }
+    }
+
+    pub(super) fn kind(self) -> Kind {
+        use Encoding::*;
+        match self {
+            String => Kind::String,
+            List | ListZiplist | ListOfZiplists | ListOfListpacks => Kind::List,
+            Set | SetIntset | SetListpack => Kind::Set,
+            Hash | HashZipmap | HashZiplist | HashListpack => Kind::Hash,
+            TimedHash | TimedHashDraft | TimedHashValkey | TimedListpack | TimedListpackDraft => Kind::Hash,
+            ZSet | ZSetText | ZSetZiplist | ZSetListpack => Kind::ZSet,
+        }
+    }
+
     /// Whether this is a hash with room for field TTLs.
     pub(super) fn is_timed(self) -> bool {
         use Encoding::*;

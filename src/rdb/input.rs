@@ -4,10 +4,28 @@ use super::format::prefix;
 use super::{Fault, lzf};
 
 /// How a string is stored; any bytes follow.
-enum StringHead {
+#[derive(Clone, Copy)]
+pub(super) enum StringHead {
     Plain(usize),
     Integer(i64),
     Compressed { stored: usize, original: usize },
+}
+
+impl StringHead {
+    /// The bytes that follow.
+    #[inline]
+    pub(super) fn stored(self) -> usize {
+        match self {
+            Self::Plain(stored) | Self::Compressed { stored, .. } => stored,
+            Self::Integer(_) => 0,
+        }
+    }
+
+    /// The length of the string, unless it is an integer.
+    #[inline]
+    pub(super) fn len(self) -> usize {
+        if let Self::Compressed { original, .. } = self { original } else { self.stored() }
+    }
 }
 
 pub(super) trait Input {
@@ -39,10 +57,8 @@ pub(super) trait Input {
 
     #[inline]
     fn skip_string(&mut self) -> Result<(), Fault> {
-        match string_head(self)? {
-            StringHead::Plain(stored) | StringHead::Compressed { stored, .. } => self.bytes(stored).map(drop),
-            StringHead::Integer(_) => Ok(()),
-        }
+        let stored = string_head(self)?.stored();
+        self.bytes(stored).map(drop)
     }
 }
 
@@ -58,7 +74,7 @@ fn length_after(first: u8, input: &mut (impl Input + ?Sized)) -> Result<usize, F
 }
 
 #[inline]
-fn string_head(input: &mut (impl Input + ?Sized)) -> Result<StringHead, Fault> {
+pub(super) fn string_head(input: &mut (impl Input + ?Sized)) -> Result<StringHead, Fault> {
     Ok(match input.byte()? {
         prefix::INT_8 => StringHead::Integer(input.signed(1)?),
         prefix::INT_16 => StringHead::Integer(input.signed(2)?),

@@ -9,7 +9,6 @@
 //! strings are a few hundred bytes, and the claim is untrusted.
 
 use super::Fault;
-use super::input::{Cursor, Input};
 
 const MAX_RUN: usize = 32;
 const MAX_DISTANCE: usize = 1 << 13;
@@ -20,34 +19,50 @@ const MAX_RATIO: usize = MAX_COPY / 3;
 const MIN_MATCH: usize = 4;
 const TABLE_BITS: u32 = 12;
 
+pub(super) const DAMAGED: Fault = Fault::Damaged("invalid LZF data");
+
+/// The most that so many bytes can expand to.
+pub(super) fn max_expansion(stored: usize) -> usize {
+    stored.saturating_mul(MAX_RATIO)
+}
+
 /// Replaces `out` with the `original` bytes that `stored` expands to.
 pub(super) fn expand(stored: &[u8], original: usize, out: &mut Vec<u8>) -> Result<(), Fault> {
-    const DAMAGED: Fault = Fault::Damaged("invalid LZF data");
-    if original > stored.len().saturating_mul(MAX_RATIO) {
+    if original > max_expansion(stored.len()) {
         return Err(DAMAGED);
     }
-    out.clear();
-    out.reserve(original.min(1 << 20));
-    let mut input = Cursor(stored);
-    while let Ok(control) = input.byte().map(usize::from) {
-        if control < MAX_RUN {
-            out.extend_from_slice(input.take(control + 1).map_err(|_| DAMAGED)?);
-        } else {
-            let mut next = || input.byte().map(usize::from).map_err(|_| DAMAGED);
-            let count = (control >> 5) + 2 + if control >> 5 == 7 { next()? } else { 0 };
-            let distance = ((control & 0x1f) << 8 | next()?) + 1;
-            let from = out.len().checked_sub(distance).ok_or(DAMAGED)?;
-            let end = out.len() + count;
-            // A copy may overlap its own output; what is there to copy from then doubles with each round.
-            while out.len() < end {
-                out.extend_from_within(from..out.len().min(from + end - out.len()));
+    out.resize(original, 0);
+    if expand_some(stored, out, 0)? == (stored.len(), original) { Ok(()) } else { Err(DAMAGED) }
+}
+
+/// Expands the whole runs and copies that `stored` starts with to `out`, which is filled up to `end`. Gives the bytes
+/// that have been read, and the new end.
+pub(super) fn expand_some(stored: &[u8], out: &mut [u8], mut end: usize) -> Result<(usize, usize), Fault> {
+    let mut rest = stored;
+    loop {
+        let (count, high, low, after) = match *rest {
+            [control @ 0..=0x1f, ref after @ ..] => {
+                let Some((run, after)) = after.split_at_checked(usize::from(control) + 1) else { break };
+                out.get_mut(end..end + run.len()).ok_or(DAMAGED)?.copy_from_slice(run);
+                (rest, end) = (after, end + run.len());
+                continue;
             }
+            [high @ 0xe0..=0xff, extra, low, ref after @ ..] => (9 + usize::from(extra), high, low, after),
+            [high @ 0x20..=0xdf, low, ref after @ ..] => (2 + usize::from(high >> 5), high, low, after),
+            _ => break,
+        };
+        let distance = (usize::from(high & 0x1f) << 8 | usize::from(low)) + 1;
+        let (from, copy_end) =
+            (end.checked_sub(distance).filter(|_| end + count <= out.len()).ok_or(DAMAGED)?, end + count);
+        // A copy may overlap its own output; what is there to copy from then doubles with each round.
+        while end < copy_end {
+            let len = (end - from).min(copy_end - end);
+            out.copy_within(from..from + len, end);
+            end += len;
         }
-        if out.len() > original {
-            return Err(DAMAGED);
-        }
+        rest = after;
     }
-    if out.len() == original { Ok(()) } else { Err(DAMAGED) }
+    Ok((stored.len() - rest.len(), end))
 }
 
 /// Remembers where four-byte sequences were last seen.
@@ -90,6 +105,15 @@ impl Compressor {
         }
         self.put_literals(tail);
         Some(&self.out)
+    }
+
+    /// The compressed form even if it is longer. Such forms can be joined, since none refers to an earlier one.
+    pub(super) fn compress_always(&mut self, input: &[u8]) -> &[u8] {
+        if self.compress(input).is_none() {
+            self.out.clear();
+            self.put_literals(input);
+        }
+        &self.out
     }
 
     fn put_literals(&mut self, literals: &[u8]) {

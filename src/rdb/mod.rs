@@ -15,6 +15,7 @@ mod encode;
 mod error;
 mod format;
 mod input;
+mod long_string;
 mod lzf;
 mod packed;
 pub(crate) mod payload;
@@ -26,7 +27,7 @@ mod timed;
 mod writer;
 
 pub(crate) use decode::{Decoded, Decoder};
-pub(crate) use encode::Encoder;
+pub(crate) use encode::{Encoder, Output};
 pub(crate) use error::{Fault, ReadError};
 pub(crate) use format::has_magic;
 pub(crate) use reader::{KeyRecord, Reader, Record};

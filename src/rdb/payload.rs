@@ -1,6 +1,5 @@
 //! The payloads of DUMP and FUNCTION DUMP: a piece of RDB, then its version and a checksum.
 
-use super::encode::encoding_of;
 use super::format::{CRC, Encoding, Version, WRITTEN_VERSION, opcode};
 use super::input::{Cursor, Input};
 use super::{Decoded, Decoder, Encoder, Fault};
@@ -21,7 +20,7 @@ impl From<Fault> for PayloadError {
 }
 
 pub(crate) fn dump_value(value: ValueRef<'_>, compress: bool) -> Vec<u8> {
-    let mut body = vec![encoding_of(value) as u8];
+    let mut body = vec![Encoding::plain(value.kind()) as u8];
     Encoder::new(compress).value(&mut body, value);
     add_footer(body)
 }
@@ -30,8 +29,8 @@ pub(crate) fn restore_value(payload: &[u8], limits: Limits) -> Result<Value, Pay
     let (mut body, version) = check_footer(payload)?;
     let encoding = Encoding::from_byte(body.byte()?, version)?;
     match Decoder::default().decode(encoding, body.0, limits)? {
-        Decoded::String(bytes) => Ok(Value::String(bytes.to_vec())),
-        Decoded::Collection(value) => Ok(value),
+        Decoded::String(bytes) => Ok(Value::String(bytes.into())),
+        Decoded::Value(value) => Ok(value),
         Decoded::Empty => Err(PayloadError::Content),
     }
 }

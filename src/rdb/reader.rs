@@ -1,10 +1,16 @@
-//! Splits an RDB stream into records, without building any value.
+//! Splits an RDB stream into records, without building any collection.
+//!
+//! A large collection comes as several records, each with some of its elements, so that it is never in memory twice.
 
 use std::io::Read;
 
 use super::format::{Encoding, HEADER_BYTES, Version, opcode};
-use super::input::{Cursor, Input};
-use super::{Fault, ReadError, Source, timed};
+use super::input::{Cursor, Input, StringHead, string_head};
+use super::{Fault, ReadError, Source, long_string, timed};
+use crate::memory::Array;
+
+/// A collection is cut into records after this many bytes, and a longer string is not kept in the buffer.
+const MAX_RECORD_BYTES: usize = 64 * 1024;
 
 pub(crate) enum Record<'a> {
     Aux {
@@ -21,6 +27,12 @@ pub(crate) enum Record<'a> {
         key: &'a [u8],
         value: &'a [u8],
     },
+    /// A key whose value is a long string. That is empty where the reader only checks.
+    LongString {
+        head: KeyRecord,
+        key: &'a [u8],
+        string: Array<u8>,
+    },
 }
 
 /// What the stream says about a key, besides its name and its still encoded value.
@@ -32,6 +44,26 @@ pub(crate) struct KeyRecord {
     pub(crate) idle_seconds: Option<u64>,
     pub(crate) frequency: Option<u8>,
     pub(crate) encoding: Encoding,
+    /// Present where the record has only some of the collection's elements, and no count before them.
+    pub(crate) portion: Option<Portion>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Portion {
+    pub(crate) count: usize,
+    pub(crate) is_first: bool,
+}
+
+/// Where a value ends, as far as it has been read.
+enum Framed {
+    Whole,
+    /// The elements so far start at `start` in the record, and so many are `left`.
+    Begun {
+        start: usize,
+        count: usize,
+        left: usize,
+    },
+    LongString(StringHead),
 }
 
 pub(crate) struct Reader<'s, R> {
@@ -39,6 +71,11 @@ pub(crate) struct Reader<'s, R> {
     version: Version,
     database: usize,
     key_scratch: Vec<u8>,
+    /// The name of the latest key whose value has not come in one record.
+    large_key: Vec<u8>,
+    /// That key, while it has elements left.
+    unfinished: Option<(KeyRecord, usize)>,
+    pub(crate) only_checks: bool,
 }
 
 impl<'s, R: Read> Reader<'s, R> {
@@ -47,11 +84,25 @@ impl<'s, R: Read> Reader<'s, R> {
         let offset = source.begin_record();
         source.begin_checksum();
         let version = source.take(HEADER_BYTES).and_then(Version::from_header).map_err(|fault| fault.at(offset))?;
-        Ok(Reader { source, version, database: 0, key_scratch: Vec::new() })
+        Ok(Reader {
+            source,
+            version,
+            database: 0,
+            key_scratch: Vec::new(),
+            large_key: Vec::new(),
+            unfinished: None,
+            only_checks: false,
+        })
     }
 
     /// The next record, or `None` once the end mark and a correct checksum are consumed.
     pub(crate) fn next_record(&mut self) -> Result<Option<Record<'_>>, ReadError> {
+        if let Some((head, left)) = self.unfinished.take() {
+            self.source.begin_record();
+            let count = skip_elements(self.source, head.encoding, left);
+            let count = count.map_err(|fault| fault.at(head.offset).in_key(&self.large_key))?;
+            return Ok(Some(self.portion(head, 0, Portion { count, is_first: false }, left - count)));
+        }
         let mut head = KeyRecord {
             offset: 0,
             database: self.database,
@@ -59,6 +110,7 @@ impl<'s, R: Read> Reader<'s, R> {
             idle_seconds: None,
             frequency: None,
             encoding: Encoding::String,
+            portion: None,
         };
         loop {
             let offset = self.source.begin_record();
@@ -106,15 +158,41 @@ impl<'s, R: Read> Reader<'s, R> {
         let here = |fault: Fault| fault.at(head.offset);
         self.source.skip_string().map_err(here)?;
         let framed = Encoding::from_byte(type_byte, self.version)
-            .and_then(|encoding| skip_value(self.source, encoding).map(|()| encoding));
-        let mut record = Cursor(&self.source.record()[1..]);
-        let key = record.string(&mut self.key_scratch).map_err(here)?;
-        let encoding = framed.map_err(|fault| here(fault).in_key(key))?;
-        if encoding.is_timed() {
-            // A TTL inside a listpack must show now: a replica checks a snapshot by its records alone.
-            timed::walk(record.0, encoding, &mut Vec::new(), |_| Ok(())).map_err(|fault| here(fault).in_key(key))?;
+            .and_then(|encoding| Ok((encoding, frame_value(self.source, encoding)?)));
+        if matches!(framed, Ok((_, Framed::Begun { .. } | Framed::LongString(_)))) {
+            self.large_key = Cursor(&self.source.record()[1..]).owned_string().map_err(here)?;
         }
-        Ok(Record::Key { head: KeyRecord { encoding, ..head }, key, value: record.0 })
+        match framed {
+            Ok((encoding, Framed::Begun { start, count, left })) => {
+                Ok(self.portion(KeyRecord { encoding, ..head }, start, Portion { count, is_first: true }, left))
+            }
+            Ok((_, Framed::LongString(string))) => {
+                let string = match self.only_checks {
+                    true => long_string::skip(self.source, string).map(|()| Array::default()),
+                    false => long_string::read(self.source, string),
+                };
+                let string = string.map_err(|fault| here(fault).in_key(&self.large_key))?;
+                Ok(Record::LongString { head, key: &self.large_key, string })
+            }
+            framed => {
+                let mut record = Cursor(&self.source.record()[1..]);
+                let key = record.string(&mut self.key_scratch).map_err(here)?;
+                let (encoding, _) = framed.map_err(|fault| here(fault).in_key(key))?;
+                if encoding.is_timed() {
+                    // A TTL inside a listpack must show now: a replica checks a snapshot by its records alone.
+                    timed::walk(record.0, encoding, &mut Vec::new(), |_| Ok(()))
+                        .map_err(|fault| here(fault).in_key(key))?;
+                }
+                Ok(Record::Key { head: KeyRecord { encoding, ..head }, key, value: record.0 })
+            }
+        }
+    }
+
+    /// The elements from `start` in the current record, after which so many are `left`.
+    fn portion(&mut self, head: KeyRecord, start: usize, portion: Portion, left: usize) -> Record<'_> {
+        self.unfinished = (left > 0).then_some((head, left));
+        let head = KeyRecord { portion: Some(portion), ..head };
+        Record::Key { head, key: &self.large_key, value: &self.source.record()[start..] }
     }
 
     fn string(&mut self) -> Result<Vec<u8>, Fault> {
@@ -136,30 +214,47 @@ impl<'s, R: Read> Reader<'s, R> {
     }
 }
 
-/// Consumes one value. Every element takes at least a byte, so a false count ends with the input.
-fn skip_value(input: &mut impl Input, encoding: Encoding) -> Result<(), Fault> {
+/// Consumes one value, or the start of a large one.
+#[inline]
+fn frame_value(source: &mut Source<impl Read>, encoding: Encoding) -> Result<Framed, Fault> {
     use Encoding::*;
-    let count = match encoding {
-        List | Set | Hash | ZSet | ZSetText | ListOfZiplists | ListOfListpacks => input.length()?,
+    match encoding {
+        String => match string_head(source)? {
+            head if head.len().max(head.stored()) > MAX_RECORD_BYTES => Ok(Framed::LongString(head)),
+            head => source.take(head.stored()).map(|_| Framed::Whole),
+        },
+        List | Set | Hash | ZSet | ZSetText | ListOfZiplists | ListOfListpacks => {
+            let (all, start) = (source.length()?, source.record().len());
+            let count = skip_elements(source, encoding, all)?;
+            Ok(if count == all { Framed::Whole } else { Framed::Begun { start, count, left: all - count } })
+        }
         TimedHashDraft | TimedListpackDraft | TimedHash | TimedListpack | TimedHashValkey => {
-            return timed::skip(input, encoding);
+            timed::skip(source, encoding).map(|()| Framed::Whole)
         }
-        String | HashZipmap | ListZiplist | SetIntset | ZSetZiplist | HashZiplist | HashListpack | ZSetListpack
-        | SetListpack => return input.skip_string(),
-    };
-    for _ in 0..count {
-        if encoding == ListOfListpacks {
-            input.length()?;
+        HashZipmap | ListZiplist | SetIntset | ZSetZiplist | HashZiplist | HashListpack | ZSetListpack
+        | SetListpack => source.skip_string().map(|()| Framed::Whole),
+    }
+}
+
+/// Consumes up to `count` elements, until the record is long enough, and gives how many. Every element takes at least
+/// a byte, so a false count ends with the input.
+fn skip_elements(source: &mut Source<impl Read>, encoding: Encoding, count: usize) -> Result<usize, Fault> {
+    for skipped in 1..=count {
+        if encoding == Encoding::ListOfListpacks {
+            source.length()?;
         }
-        input.skip_string()?;
+        source.skip_string()?;
         match encoding {
-            Hash => input.skip_string()?,
-            ZSet => input.bytes(8).map(drop)?,
-            ZSetText => super::decode::text_score(input).map(drop)?,
+            Encoding::Hash => source.skip_string()?,
+            Encoding::ZSet => source.bytes(8).map(drop)?,
+            Encoding::ZSetText => super::decode::text_score(source).map(drop)?,
             _ => {}
         }
+        if source.record().len() > MAX_RECORD_BYTES {
+            return Ok(skipped);
+        }
     }
-    Ok(())
+    Ok(count)
 }
 
 /// A module id is nine six-bit characters followed by a ten-bit version.

@@ -23,7 +23,7 @@ fn content(value: &Value) -> (&'static str, Vec<Vec<u8>>) {
         elements
     };
     let elements = match value {
-        Value::String(bytes) => vec![bytes.clone()],
+        Value::String(bytes) => vec![bytes.to_vec()],
         Value::List(list) => list.iter().map(<[u8]>::to_vec).collect(),
         Value::Set(set) => sorted(set.iter().map(|member| member.to_vec()).collect()),
         Value::Hash(hash) => sorted(hash.iter().map(|(field, value)| [field, b"=", &value].concat()).collect()),
@@ -42,7 +42,7 @@ fn random_values(rng: &mut fastrand::Rng, elements: usize, longest: usize) -> [V
         hash.insert(&word(), &word(), limits);
         zset.insert(&word(), score as f64 / 3.0, limits);
     }
-    [Value::String(word()), Value::List(list), Value::Set(set), Value::Hash(hash), Value::ZSet(zset)]
+    [Value::String(word()[..].into()), Value::List(list), Value::Set(set), Value::Hash(hash), Value::ZSet(zset)]
 }
 
 fn write(values: &[Value], compress: bool) -> Vec<u8> {
@@ -61,13 +61,21 @@ fn write(values: &[Value], compress: bool) -> Vec<u8> {
 fn read(source: &mut Source<impl Read>) -> Result<Vec<Value>, ReadError> {
     let (mut reader, mut values) = (Reader::open(source)?, Vec::new());
     while let Some(record) = reader.next_record()? {
-        let Record::Key { head, value, .. } = record else { continue };
+        let (head, value) = match record {
+            Record::Key { head, value, .. } => (head, value),
+            Record::LongString { string, .. } => {
+                values.push(Value::String(string.into()));
+                continue;
+            }
+            Record::Aux { .. } | Record::Library { .. } => continue,
+        };
+        let earlier = values.pop_if(|_| head.portion.is_some_and(|portion| !portion.is_first));
         match Decoder::default()
-            .decode(head.encoding, value, Limits::default())
+            .decode_onto(earlier, head.encoding, head.portion.map(|portion| portion.count), value, Limits::default())
             .map_err(|fault| fault.at(head.offset))?
         {
-            Decoded::String(bytes) => values.push(Value::String(bytes.to_vec())),
-            Decoded::Collection(value) => values.push(value),
+            Decoded::String(bytes) => values.push(Value::String(bytes.into())),
+            Decoded::Value(value) => values.push(value),
             Decoded::Empty => {}
         }
     }

@@ -40,7 +40,7 @@ impl<W: Write> Writer<W> {
         Ok(writer)
     }
 
-    /// Appends whole encoded keys of one database.
+    /// Appends encoded keys of one database. The last may go on in the next call.
     pub(crate) fn records(&mut self, database: usize, records: &[u8]) -> io::Result<()> {
         if self.selected.replace(database) != Some(database) {
             let mut select = Vec::new();

@@ -18,7 +18,6 @@ mod link;
 mod primary;
 mod role;
 mod service;
-mod spool;
 
 use std::io;
 use std::sync::Arc;

@@ -8,7 +8,9 @@ use crate::resp::{Error, Result};
 /// Whether a command with these flags has to wait.
 pub fn must_wait(gates: Gates, flags: Flags) -> bool {
     let writes_wait = gates.intersects(Gates::WRITES_PAUSED | Gates::SNAPSHOT_BEHIND | Gates::STOPPING);
-    gates.contains(Gates::ALL_PAUSED) || writes_wait && flags.intersects(Flags::WRITE | Flags::MAY_WRITE)
+    gates.contains(Gates::ALL_PAUSED)
+        || writes_wait && flags.intersects(Flags::WRITE | Flags::MAY_WRITE)
+        || gates.contains(Gates::MEMORY_BEHIND) && flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE)
 }
 
 /// Refuses a command with these flags where `gates` or the memory limit say so.

@@ -1,76 +1,103 @@
 //! Work on a shard that no command asks for: expiry, eviction and compaction.
 
-use super::Ctx;
-use super::pressure::SURVEY_MS;
-use crate::memory::{self, lazy_free};
-use crate::store::Expiry;
-use std::sync::atomic::Ordering::Relaxed;
+use super::{Ctx, Shared};
+use crate::config::Config;
+use crate::cores::Gates;
+use crate::memory;
+use crate::store::{Expiry, Needs};
 
 const SLICE_KEYS: usize = 256;
 
-/// Before a command that may add about `bytes`: frees as much, where memory is short.
+/// Whether a shard has work for `run_slice`.
 #[inline]
-pub fn make_room(ctx: &mut Ctx, shard: usize, bytes: usize) {
-    if ctx.shared.pressure.excess(ctx.config()) > 0 {
-        evict_from(ctx, shard, 2 * bytes + 1024, usize::MAX);
-    }
+pub fn is_needed(shared: &Shared, shard: usize, needs: Needs, config: &Config, gates: Gates, now_ms: i64) -> bool {
+    let (pressure, compaction) = (&shared.pressure, &shared.pressure.compaction);
+    let compacts =
+        needs.has_many_free_slots() || needs.moved_round != compaction.moving_round() || compaction.is_led_by(shard);
+    compacts || gates.expiry() == Expiry::Remove && (needs.due_ms <= now_ms as u64 || pressure.calls_on(shard, config))
 }
 
-/// One slice of all that keeps a shard tidy. Keys that are due go before any that is live.
+/// One slice of each kind of work that the shard has. Keys that are due go before any that is live.
 pub fn run_slice(ctx: &mut Ctx, shard: usize) {
     if is_due(ctx, shard) {
         ctx.keys.expire_slice(shard);
     } else {
-        evict_from(ctx, shard, usize::MAX, SLICE_KEYS);
+        evict_from(ctx, shard, 0, SLICE_KEYS);
     }
-    if ctx.keys.shard_mut(shard).wants_compaction() {
+    if ctx.keys.shard_mut(shard).needs().has_many_free_slots() {
         ctx.keys.compact_slice(shard);
+    }
+    let (pressure, held) = (&ctx.shared.pressure, ctx.keys.shard_mut(shard));
+    let round = pressure.compaction.moving_round();
+    if held.needs().moved_round != round && held.move_values(round) {
+        pressure.compaction.finish_moving(shard);
+    }
+    if pressure.compaction.is_led_by(shard) {
+        if pressure.compaction.lead() {
+            ctx.shared.wakeups.wake_all();
+        }
+        if !pressure.compaction.is_running() {
+            pressure.consider_compaction(shard, ctx.config());
+        }
     }
 }
 
-fn is_due(ctx: &mut Ctx, shard: usize) -> bool {
-    ctx.keys.expiry() == Expiry::Remove && ctx.keys.shard_mut(shard).tracking.due_ms <= ctx.now_ms() as u64
+/// A slice, and what is too little to be worth one of its own, twice a second.
+pub fn tidy(ctx: &mut Ctx, shard: usize) {
+    run_slice(ctx, shard);
+    ctx.keys.shard_mut(shard).tidy();
+    ctx.keys.compact_slice(shard);
+}
+
+/// Evicts from the shards that are held, where memory is short, until twice `bytes` are freed. So a writer pays for
+/// what it adds, and the rest is left to the slices.
+#[inline]
+pub fn make_room(ctx: &mut Ctx, bytes: usize) {
+    if ctx.shared.pressure.excess(ctx.config()) > 0 {
+        make_room_now(ctx, bytes);
+    }
 }
 
 #[inline(never)]
-fn evict_from(ctx: &mut Ctx, shard: usize, max_bytes: usize, max_keys: usize) {
+fn make_room_now(ctx: &mut Ctx, bytes: usize) {
+    let (pressure, held) = (&ctx.shared.pressure, *ctx.keys.held());
+    let floor = memory::used().saturating_sub(2 * bytes + 1024);
+    while let Some(shard) = held.iter().max_by_key(|&shard| pressure.score(shard))
+        && evict_from(ctx, shard, floor, if held.only().is_some() { usize::MAX } else { 16 })
+        && memory::used() > floor
+    {}
+}
+
+fn is_due(ctx: &mut Ctx, shard: usize) -> bool {
+    ctx.keys.expiry() == Expiry::Remove && ctx.keys.shard_mut(shard).needs().due_ms <= ctx.now_ms() as u64
+}
+
+/// Evicts while memory is short and above `floor`, which only a writer has. Gives whether any key has gone.
+fn evict_from(ctx: &mut Ctx, shard: usize, floor: usize, max_keys: usize) -> bool {
     let pressure = &ctx.shared.pressure;
     if ctx.keys.expiry() != Expiry::Remove || !pressure.is_short(ctx.config()) {
-        return;
+        return false;
     }
-    let state = &pressure.shards[shard];
-    if ctx.now_ms().abs_diff(pressure.survey_ms.load(Relaxed)) > SURVEY_MS as u64 {
-        pressure.survey_ms.store(ctx.now_ms(), Relaxed);
+    if pressure.join_survey(shard, ctx.now_ms()) {
         ctx.shared.wakeups.wake_all();
     }
-    state.surveyed_ms.store(pressure.survey_ms.load(Relaxed), Relaxed);
-    // A writer that the other shards cannot keep up with gives up its own keys, however warm.
-    let urgent = max_keys == usize::MAX && pressure.excess(ctx.config()) > ctx.config().maxmemory / 50;
-    let (min_score, floor) =
-        (if urgent { 0 } else { pressure.min_score(shard) }, memory::used().saturating_sub(max_bytes));
-    let used_before = memory::used();
-    for _ in 0..max_keys {
+    let min_score = if floor > 0 && pressure.is_urgent(ctx.config()) { 0 } else { pressure.min_score(shard) };
+    let mut removed = 0;
+    while removed < max_keys && pressure.is_short(ctx.config()) && memory::used() > floor {
         if is_due(ctx, shard) {
             ctx.keys.expire_slice(shard);
         } else {
             let score = ctx.keys.evict(shard, min_score).unwrap_or(0);
-            state.score.store(score, Relaxed);
+            pressure.set_score(shard, score);
             if score < min_score.max(1) {
                 ctx.shared.wakeups.wake(pressure.best().1);
                 break;
             }
         }
-        if !pressure.is_short(ctx.config()) || memory::used() <= floor || lazy_free::pending() > 0 {
-            break;
-        }
+        removed += 1;
     }
-    let unmeasured = state.unmeasured_bytes.load(Relaxed) + used_before.saturating_sub(memory::used());
-    let is_time = unmeasured > (ctx.config().maxmemory / 128).max(1 << 20);
-    state.unmeasured_bytes.store(if is_time { 0 } else { unmeasured }, Relaxed);
-    if is_time {
-        pressure.measure_holes(ctx.config());
-    }
-    if ctx.keys.shard_mut(shard).tracking.freed_slots > 4096 {
+    if ctx.keys.shard_mut(shard).needs().freed_slots > 4096 {
         ctx.keys.compact_slice(shard);
     }
+    removed > 0
 }

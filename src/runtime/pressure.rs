@@ -3,115 +3,182 @@
 //! Every shard publishes the score of its best victim. A shard evicts only while its own is near the best
 //! of all, and otherwise wakes the shard that has it, so a skewed keyspace loses its coldest keys first.
 //!
-//! Entries are compacted, but values on the heap cannot move, and evicting them leaves holes. So what is
-//! resident beyond the count is measured, and where it is much, eviction makes up for it.
+//! Only memory that is in use calls for eviction; holes call for compaction. Where writers outrun either, they wait.
 
 use crate::config::{Config, EvictionPolicy};
-use crate::cores::Gates;
+use crate::cores::{GateState, Gates};
+use crate::memory::compaction::Compaction;
 use crate::memory::{self, lazy_free};
-use crate::store::Shard;
+use crate::store::{Expiry, Shard};
 use crossbeam_utils::CachePadded;
 use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 /// How often, under pressure, shards that are not evicting bring their scores up to date.
-pub(super) const SURVEY_MS: i64 = 100;
-const MIN_HOLES_TOLERATED: usize = 4 << 20;
+const SURVEY_MS: u64 = 100;
+/// Writes wait once the memory in use is over the limit by one part in this, or that with its holes by one in the next.
+const USED_MARGIN: usize = 40;
+const HELD_MARGIN: usize = 15;
 
 #[derive(Default)]
-pub(super) struct ShardState {
+struct ShardState {
     /// 0 where the shard has nothing that the policy may evict.
-    pub score: AtomicU64,
-    pub surveyed_ms: AtomicI64,
-    /// Bytes evicted since its core last measured the holes.
-    pub unmeasured_bytes: AtomicUsize,
+    score: AtomicU64,
+    surveyed_ms: AtomicI64,
+}
+
+/// The level that memory must not grow far beyond. That is the limit, except while memory is on its way down to it:
+/// lowering `maxmemory` must not hold writes back until all is evicted.
+#[derive(Default)]
+struct Ceiling(AtomicUsize);
+
+impl Ceiling {
+    /// Lowers it to `level` as far as `limit` allows, and gives the bytes by which `level` is above it.
+    fn excess(&self, level: usize, limit: usize) -> usize {
+        let (old, lowest) = (self.0.load(Relaxed), level.max(limit));
+        if lowest < old {
+            self.0.fetch_min(lowest, Relaxed);
+        }
+        level.saturating_sub(old)
+    }
 }
 
 pub struct Pressure {
-    pub(super) shards: Vec<CachePadded<ShardState>>,
-    pub(super) survey_ms: AtomicI64,
-    /// Resident bytes that are not in use, beyond what is tolerated.
-    hole_bytes: AtomicUsize,
-    /// Bytes that do not count against the limit: what waits to be sent to replicas, which evicting swells.
-    pub exempt_bytes: AtomicUsize,
+    shards: Vec<CachePadded<ShardState>>,
+    survey_ms: AtomicI64,
+    /// The limit that the ceilings were set for, or 0 while nothing can be evicted.
+    ceilings_for: AtomicUsize,
+    used_ceiling: Ceiling,
+    held_ceiling: Ceiling,
+    /// Bytes that do not count against the limit, because evicting would only swell them: what waits to be sent to
+    /// replicas, and what waits to be written to a snapshot.
+    pub replica_bytes: AtomicUsize,
+    pub snapshot_bytes: AtomicUsize,
+    pub compaction: Compaction,
 }
 
 impl Pressure {
     pub fn new(shards: usize) -> Self {
-        let shards = (0..shards).map(|_| CachePadded::default()).collect();
         Self {
-            shards,
-            survey_ms: AtomicI64::new(0),
-            hole_bytes: AtomicUsize::new(0),
-            exempt_bytes: AtomicUsize::new(0),
+            shards: (0..shards).map(|_| CachePadded::default()).collect(),
+            survey_ms: 0.into(),
+            ceilings_for: 0.into(),
+            used_ceiling: Ceiling::default(),
+            held_ceiling: Ceiling::default(),
+            replica_bytes: 0.into(),
+            snapshot_bytes: 0.into(),
+            compaction: Compaction::new(shards),
         }
     }
 
-    /// Bytes over the limit, with `extra` counted as used.
     #[inline]
-    fn over_limit(&self, config: &Config, extra: usize) -> usize {
-        match config.maxmemory {
-            0 => 0,
-            limit => (memory::used() + extra).saturating_sub(self.exempt_bytes.load(Relaxed).saturating_add(limit)),
-        }
+    fn counted(&self) -> usize {
+        memory::used().saturating_sub(self.replica_bytes.load(Relaxed) + self.snapshot_bytes.load(Relaxed))
     }
 
     /// Bytes to evict.
     #[inline]
     pub(super) fn excess(&self, config: &Config) -> usize {
-        self.over_limit(config, self.hole_bytes.load(Relaxed))
-    }
-
-    /// Measures the holes, after the calling core has given back what it can. They never cost more than half
-    /// the limit, since evicting need not close them.
-    pub fn measure_holes(&self, config: &Config) {
-        let tolerated = MIN_HOLES_TOLERATED.max(config.maxmemory / 16);
-        let holes = || memory::resident().saturating_sub(memory::used() + tolerated).min(config.maxmemory / 2);
-        if config.maxmemory > 0 && holes() > 0 {
-            memory::collect();
-            self.hole_bytes.store(holes(), Relaxed);
-        } else {
-            self.hole_bytes.store(0, Relaxed);
-        }
+        if config.maxmemory == 0 { 0 } else { self.counted().saturating_sub(config.maxmemory) }
     }
 
     /// Whether evicting is called for. What the lazy-free thread is about to free is given time to show.
     pub(super) fn is_short(&self, config: &Config) -> bool {
-        let excess = self.excess(config);
-        excess > 0 && (lazy_free::pending() == 0 || excess > config.maxmemory / 16)
+        self.excess(config) > 0 && lazy_free::pending() == 0
+    }
+
+    /// Whether memory is so far over the limit that a writer must give up keys of its own, however warm.
+    pub(super) fn is_urgent(&self, config: &Config) -> bool {
+        self.used_ceiling.excess(self.counted(), config.maxmemory) > config.maxmemory / (USED_MARGIN / 2)
+    }
+
+    pub(super) fn score(&self, shard: usize) -> u64 {
+        self.shards[shard].score.load(Relaxed)
+    }
+
+    pub(super) fn set_score(&self, shard: usize, score: u64) {
+        self.shards[shard].score.store(score, Relaxed);
     }
 
     /// The best score, and the shard that has it.
     pub(super) fn best(&self) -> (u64, usize) {
-        self.shards.iter().map(|state| state.score.load(Relaxed)).zip(0..).max().unwrap_or_default()
+        (0..self.shards.len()).map(|shard| (self.score(shard), shard)).max().unwrap_or_default()
     }
 
     /// The least score worth evicting on `shard`, given the other shards'.
     pub(super) fn min_score(&self, shard: usize) -> u64 {
-        let others = self.shards.iter().enumerate().filter(|&(other, _)| other != shard);
-        others.map(|(_, state)| state.score.load(Relaxed)).max().unwrap_or(0) / 4 * 3
+        (0..self.shards.len()).filter(|&other| other != shard).map(|other| self.score(other)).max().unwrap_or(0) / 4 * 3
+    }
+
+    /// Notes that a shard is about to bring its score up to date. Gives whether it is time for all others to do so.
+    pub(super) fn join_survey(&self, shard: usize, now_ms: i64) -> bool {
+        let begins = now_ms.abs_diff(self.survey_ms.load(Relaxed)) > SURVEY_MS;
+        if begins {
+            self.survey_ms.store(now_ms, Relaxed);
+        }
+        self.shards[shard].surveyed_ms.store(self.survey_ms.load(Relaxed), Relaxed);
+        begins
     }
 
     #[inline]
     pub fn refuses_writes(&self, config: &Config, gates: Gates) -> bool {
-        self.over_limit(config, 0) > 0 && !gates.contains(Gates::FOLLOWING) && self.best().0 == 0
+        self.excess(config) > 0 && !gates.contains(Gates::FOLLOWING) && self.best().0 == 0
+    }
+
+    /// Whether memory is so near the limit that the writes under way may reach it, with nothing to evict.
+    pub fn may_soon_refuse(&self, config: &Config) -> bool {
+        config.maxmemory > 0 && self.counted() > config.maxmemory - config.maxmemory / 32 && self.best().0 == 0
     }
 
     /// Whether the shard's core should run an eviction slice.
     #[inline]
     pub fn calls_on(&self, shard: usize, config: &Config) -> bool {
-        let state = &self.shards[shard];
+        let is_unsurveyed = || self.shards[shard].surveyed_ms.load(Relaxed) != self.survey_ms.load(Relaxed);
         config.maxmemory > 0
-            && state.score.load(Relaxed) > 0
+            && self.score(shard) > 0
             && self.is_short(config)
-            && (state.score.load(Relaxed) >= self.min_score(shard)
-                || state.surveyed_ms.load(Relaxed) != self.survey_ms.load(Relaxed))
+            && (self.score(shard) >= self.min_score(shard) || is_unsurveyed())
     }
 
     /// Keeps a shard's score zero exactly while it has nothing to evict.
     pub(super) fn update(&self, shard: &Shard, policy: EvictionPolicy) {
-        let score = &self.shards[shard.id].score;
-        if shard.has_evictable(policy) != (score.load(Relaxed) > 0) {
-            score.store(u64::from(shard.has_evictable(policy)), Relaxed);
+        let has_evictable = shard.has_evictable(policy);
+        if has_evictable != (self.score(shard.id) > 0) {
+            self.set_score(shard.id, has_evictable.into());
+        }
+    }
+
+    /// Begins a round of compaction, led by `shard`, if the holes call for one.
+    pub fn consider_compaction(&self, shard: usize, config: &Config) {
+        let (used, holes, limit) = (memory::used(), memory::holes(), config.maxmemory);
+        let mut headroom = (used / 32).max(holes / 4);
+        if limit > 0 {
+            headroom = headroom.min(limit.saturating_sub(used + holes).max(limit / 50));
+        }
+        self.compaction.consider(shard, headroom);
+    }
+
+    /// Holds writes back while eviction or compaction is falling behind them, and lets them go again. Each core calls
+    /// it in every turn while there is a limit or the gate is closed.
+    pub fn review(&self, shard: usize, config: &Config, gates: &GateState) {
+        let (limit, used, now) = (config.maxmemory, self.counted(), gates.get());
+        let (held, is_closed) = (used + memory::holes(), now.contains(Gates::MEMORY_BEHIND));
+        let is_enforced = now.expiry() == Expiry::Remove && (used <= limit || self.best().0 > 0);
+        let enforced_limit = if is_enforced { limit } else { 0 };
+        if self.ceilings_for.load(Relaxed) != enforced_limit {
+            self.used_ceiling.0.store(used.max(limit), Relaxed);
+            self.held_ceiling.0.store(held.max(limit), Relaxed);
+            self.ceilings_for.store(enforced_limit, Relaxed);
+        }
+        if limit > 0 && held > limit && self.compaction.is_worth_considering() {
+            self.consider_compaction(shard, config);
+        }
+        // The gate opens a little below where it closes, so that it does not do so for every batch.
+        let margin = |share: usize| limit / share - if is_closed { limit / 100 } else { 0 };
+        let is_behind = enforced_limit > 0
+            && (self.used_ceiling.excess(used, limit) > margin(USED_MARGIN)
+                || self.held_ceiling.excess(held, limit) > margin(HELD_MARGIN) && self.compaction.is_running());
+        if is_behind != is_closed {
+            gates.set(Gates::MEMORY_BEHIND, is_behind);
         }
     }
 }

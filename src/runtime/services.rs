@@ -45,6 +45,8 @@ pub trait PersistenceService: Send + Sync {
     fn cancel_save(&self) -> Option<Timing>;
     fn rewrite_log(&self, ctx: &Ctx<'_>) -> Result<Timing>;
     fn last_save_ms(&self) -> i64;
+    /// Commands have replaced or removed so much of what they shared with a snapshot.
+    fn note_left_behind(&self, bytes: usize);
     /// FLUSHALL has run.
     fn all_flushed(&self, ctx: &mut Ctx<'_>);
     /// Begins a shutdown, or changes the options of the one under way. Any thread may call it.

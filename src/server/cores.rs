@@ -1,17 +1,16 @@
 //! Starts a thread for each shard, all on one driver.
 
 use crate::config::IoMode;
+use crate::cores::STACK_BYTES;
 use crate::driver::{Arrival, Driver};
 use crate::engine::Core;
+use crate::memory;
 use crate::runtime::services::Reporter;
 use crate::runtime::{Ctx, Shared};
-use crate::store::MAX_SHARDS;
+use crate::store::{MAX_SHARDS, ShardSet};
 use core_affinity::CoreId;
 use crossbeam_channel::{Sender, bounded, unbounded};
 use std::sync::Arc;
-
-/// Lua nests up to 200 calls with big frames. Only what is touched becomes resident.
-const STACK_BYTES: usize = 16 << 20;
 
 pub struct Cores {
     pub driver: Driver,
@@ -59,26 +58,31 @@ pub fn start(shared: &Arc<Shared>) -> Result<Cores, String> {
         }),
     }?;
     shared.services.reporters.add(Arc::new(cores.driver));
+    // Each core has set itself up once it has run a task.
+    (0..shared.placement.shards).for_each(|shard| shared.run(ShardSet::of(shard), |_| memory::report()));
     Ok(cores)
 }
 
 /// No thread gets its core until every thread has set its driver up.
 fn start_on(shared: &Arc<Shared>, driver: Driver) -> Result<Cores, String> {
-    let cpus = cpus_to_pin(shared.placement.shards);
+    let cores = shared.placement.shards;
+    let cpus = cpus_to_pin(cores);
     let (mut arrivals, mut handovers) = (Vec::new(), Vec::new());
-    for id in 0..shared.placement.shards {
+    for id in 0..cores {
         let ((arrive, arrived), (hand_over, handed), (report, reported)) = (unbounded(), bounded(1), bounded(2));
         let cpu = cpus.get(id).copied();
         let run = move || {
             let ready = || {
-                // Only now, so that the driver's own helper threads are not pinned.
                 cpu.map(core_affinity::set_for_current);
+                memory::give_thread_a_heap();
+                memory::report();
                 report.send(Ok(())).ok().and_then(|()| handed.recv().ok())
             };
-            let _ = report.send(driver.run(arrived, ready));
+            let _ = report.send(driver.run(cores, arrived, ready));
         };
         let thread = std::thread::Builder::new().name(format!("core-{id}")).stack_size(STACK_BYTES).spawn(run);
-        let outcome = thread.and_then(|_| reported.recv().map_err(std::io::Error::other)?);
+        thread.map_err(|error| format!("the system has no memory or thread left for shard {id}: {error}"))?;
+        let outcome = reported.recv().map_err(std::io::Error::other).flatten();
         outcome.map_err(|error| format!("{} is not available: {error}", driver.name()))?;
         arrivals.push(arrive);
         handovers.push(hand_over);

@@ -5,6 +5,7 @@ mod cores;
 mod limits;
 mod listen;
 mod logging;
+mod memory;
 mod metrics;
 mod process;
 mod signals;
@@ -14,7 +15,6 @@ use crate::acl::Definitions;
 use crate::commands;
 use crate::config::{self, Startup};
 use crate::cores::SystemClock;
-use crate::memory;
 use crate::persist::Persistence;
 use crate::replication::Replication;
 use crate::runtime::{Shared, Table};
@@ -26,6 +26,7 @@ use std::sync::Arc;
 
 /// Runs the server with the process's arguments. It returns only where the server does not start.
 pub fn main() -> ExitCode {
+    crate::memory::set_up();
     match config::from_command_line().and_then(start) {
         Ok(()) => ExitCode::SUCCESS,
         Err(message) => {
@@ -67,10 +68,12 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
 
     let seed = getrandom::u64().map_err(|error| format!("cannot get random bytes: {error}"))?;
     let placement = Placement { seed, shards };
-    memory::lazy_free::start();
+    crate::memory::lazy_free::start();
+    memory::apply(&config);
     let shared = Shared::new(config, table, placement, Box::new(SystemClock));
     shared.users.replace(users, &shared.config());
     shared.services.settings_listeners.add(Arc::new(logging::RoleLetter));
+    shared.services.settings_listeners.add(Arc::new(memory::MemorySettings));
     shared.services.settings_listeners.add(tls.clone());
     listeners.tidy_at_exit(&shared.services);
     let persistence = Persistence::install(&shared).map_err(|error| error.to_string())?;
@@ -81,7 +84,11 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     signals::start(shared.clone(), persistence.clone())?;
     let cores = cores::start(&shared)?;
     metrics::start(&shared, metrics_listeners).map_err(|error| format!("cannot serve metrics: {error}"))?;
-    memory::count_baseline();
+    crate::memory::measure_baseline();
+    memory::check_limit(&shared.config(), shards).unwrap_or_else(|complaint| {
+        logging::fatal(&complaint);
+        shared.services.exit(1)
+    });
     log::info!("Mayfly {} with {} shards on {}", env!("CARGO_PKG_VERSION"), placement.shards, cores.driver.name());
     let places = listeners.to_string();
     let loader = persistence.start_loading();

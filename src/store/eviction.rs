@@ -144,7 +144,7 @@ impl Shard {
             pool.clear();
         }
         loop {
-            let mut dbs = self.dbs.iter_mut().enumerate().filter(|(_, db)| evictable(db, policy) > 0).peekable();
+            let mut dbs = self.dbs.numbered_mut().filter(|(_, db)| evictable(db, policy) > 0).peekable();
             dbs.peek()?;
             for (index, db) in dbs {
                 let found = std::cell::Cell::new(false);
@@ -164,7 +164,7 @@ impl Shard {
                 }
             }
             while let Some(&best) = pool.last() {
-                match score(&self.dbs[best.db], best.handle, policy, clock, now_ms) {
+                match self.dbs.get(best.db).and_then(|db| score(db, best.handle, policy, clock, now_ms)) {
                     Some(score) if score >= best.score => return Some(Candidate { score, ..best }),
                     _ => pool.pop(),
                 };

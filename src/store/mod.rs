@@ -4,9 +4,10 @@
 //! keyspace   the shards a core holds, and the one write path
 //!   shard    a core's databases, with which of their keys are watched or awaited
 //!     db     table + slab + wheel
-//!       types
+//!       types   the values
 //! ```
 
+mod databases;
 mod db;
 pub mod effects;
 mod eviction;
@@ -17,8 +18,8 @@ mod shard;
 pub mod types;
 mod value;
 
-pub use db::{Db, NEVER, SnapshotSink};
+pub use db::{Db, NEVER, SharedKey, SharedValue, SnapshotSink};
 pub use keyspace::{Event, Expiry, KeyStats, Keyspace, Lookahead, Target, Ttl};
 pub use placement::{MAX_SHARDS, Placement, ShardSet};
-pub use shard::Shard;
+pub use shard::{Needs, Shard};
 pub use value::{Collection, Kind, Value, ValueRef, WrongType};

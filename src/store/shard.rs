@@ -1,21 +1,41 @@
 //! One core's share of the keyspace. It has one owner at a time: its core, or a core that borrowed it.
 
-use super::db::{Db, NEVER, SnapshotSink};
+use super::databases::Databases;
+use super::db::{Db, MovingAt, NEVER, SnapshotSink};
 use super::eviction::Candidates;
 use super::interest::{Awaited, Interested, WatchFlag};
-use crate::memory::lazy_free;
+use crate::memory::{Mover, lazy_free};
 use std::sync::Arc;
 
 /// Aligned so that neighbours, which other cores write, share no cache line with it.
 #[repr(align(128))]
 pub struct Shard {
     pub id: usize,
-    pub dbs: Vec<Db>,
+    pub dbs: Databases,
     pub tracking: Tracking,
     pub(super) candidates: Candidates,
     /// Databases that were flushed while a snapshot still needs them.
-    flushed: Vec<Db>,
-    seed: u64,
+    #[expect(clippy::vec_box, reason = "they come in their boxes")]
+    flushed: Vec<Box<Db>>,
+    /// The last round of compaction that it has finished, and the database and place that the next has reached.
+    moved_round: u64,
+    moving_at: (usize, MovingAt),
+}
+
+/// What a shard's core has to know, even while the shard is away, to tell when it needs maintenance.
+#[derive(Clone, Copy)]
+pub struct Needs {
+    /// No key is due before this.
+    pub due_ms: u64,
+    /// Slots freed since compaction last found nothing to do.
+    pub freed_slots: usize,
+    pub moved_round: u64,
+}
+
+impl Needs {
+    pub fn has_many_free_slots(&self) -> bool {
+        self.freed_slots >= 64
+    }
 }
 
 /// What a change to a key updates besides its database.
@@ -29,19 +49,30 @@ pub struct Tracking {
 }
 
 impl Shard {
-    pub fn new(id: usize, databases: usize, seed: u64) -> Box<Self> {
-        let tracking =
-            Tracking { watchers: Interested::default(), awaited: Awaited::default(), due_ms: NEVER, freed_slots: 0 };
-        let dbs = (0..databases).map(|_| Db::new(seed)).collect();
-        Box::new(Self { id, dbs, tracking, candidates: Candidates::default(), flushed: Vec::new(), seed })
+    pub fn new(id: usize, seed: u64) -> Box<Self> {
+        Box::new(Self {
+            id,
+            dbs: Databases::new(seed),
+            tracking: Tracking {
+                watchers: Interested::default(),
+                awaited: Awaited::default(),
+                due_ms: NEVER,
+                freed_slots: 0,
+            },
+            candidates: Candidates::default(),
+            flushed: Vec::new(),
+            moved_round: 0,
+            moving_at: Default::default(),
+        })
     }
 
-    pub fn wants_compaction(&self) -> bool {
-        self.tracking.freed_slots >= 16
+    #[inline]
+    pub fn needs(&self) -> Needs {
+        Needs { due_ms: self.tracking.due_ms, freed_slots: self.tracking.freed_slots, moved_round: self.moved_round }
     }
 
     pub(super) fn clear(&mut self, db: usize, free_now: bool) {
-        let old = std::mem::replace(&mut self.dbs[db], Db::new(self.seed));
+        let Some(old) = self.dbs.take(db) else { return };
         if old.is_capturing() {
             self.flushed.push(old);
         } else if !free_now && !old.is_cheap_to_drop() {
@@ -49,15 +80,36 @@ impl Shard {
         }
     }
 
-    /// Begins showing `sink` the shard as it is now. Call `walk_snapshot` to the end, even to cancel.
-    pub fn start_snapshot(&mut self, sink: &Arc<dyn SnapshotSink>) {
-        self.dbs.iter_mut().enumerate().for_each(|(index, db)| db.start_capture(index, sink));
+    pub fn tidy(&mut self) {
+        self.dbs.tidy();
+    }
+
+    /// Moves some values for a round of compaction. Gives whether that has finished the round here.
+    pub fn move_values(&mut self, round: u64) -> bool {
+        let (mut mover, (number, at)) = (Mover::for_slice(), &mut self.moving_at);
+        while let Some((found, db)) = self.dbs.next_from(*number) {
+            if !db.relocate(at, &mut mover) {
+                *number = found;
+                return false;
+            }
+            (*number, *at) = (found + 1, MovingAt::default());
+        }
+        (self.moved_round, self.moving_at) = (round, Default::default());
+        true
+    }
+
+    /// Begins showing `sink` the shard as it is now, with at most about `buffer_bytes` of encoded keys kept here.
+    /// Call `walk_snapshot` to the end, even to cancel.
+    pub fn start_snapshot(&mut self, sink: &Arc<dyn SnapshotSink>, buffer_bytes: usize) {
+        let batch_bytes = buffer_bytes / self.dbs.iter().count().max(1);
+        self.dbs.numbered_mut().for_each(|(number, db)| db.start_capture(number, sink, batch_bytes));
     }
 
     /// Encodes about `budget` more bytes. True once the sink has been given the whole shard.
     pub fn walk_snapshot(&mut self, budget: usize) -> bool {
-        self.flushed.iter_mut().chain(&mut self.dbs).fold(budget, |budget, db| db.walk_capture(budget));
+        let dbs = self.flushed.iter_mut().map(|db| &mut **db).chain(self.dbs.numbered_mut().map(|(_, db)| db));
+        dbs.fold(budget, |budget, db| db.walk_capture(budget));
         self.flushed.extract_if(.., |db| !db.is_capturing()).for_each(lazy_free::dispose);
-        !self.flushed.iter().chain(&self.dbs).any(Db::is_capturing)
+        self.flushed.is_empty() && !self.dbs.iter().any(Db::is_capturing)
     }
 }

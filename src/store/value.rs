@@ -1,15 +1,15 @@
 //! The values that a key can hold, owned and borrowed.
 //!
-//! To add a type, implement [`Collection`] for it and name it in `variants!`. No match on a type has a wildcard arm,
-//! here, in the entry's layout or in the snapshot format, so the compiler then lists all that is missing.
+//! To add a type, implement [`Collection`] for it, give each of the four enums here a variant, and name it in
+//! `variants!`. No match on a type has a wildcard arm, so the compiler then lists what is missing.
 
-use super::types::{Hash, List, Set, ZSet};
+use super::types::{Frozen, Hash, List, LongString, Set, ZSet};
 use crate::config::EventClasses;
-use crate::memory::lazy_free;
+use crate::memory::{Mover, lazy_free};
 
 /// A value that takes more than this many frees to drop goes to the lazy-free thread.
-const FREE_ON_CORE_EFFORT: usize = 256;
-const BYTES_PER_FREE_EFFORT: usize = 32 * 1024;
+pub(super) const FREE_ON_CORE_EFFORT: usize = 256;
+pub(super) const BYTES_PER_FREE_EFFORT: usize = 32 * 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -45,7 +45,7 @@ impl Kind {
 
 #[derive(Clone)]
 pub enum Value {
-    String(Vec<u8>),
+    String(LongString),
     List(List),
     Hash(Hash),
     Set(Set),
@@ -64,7 +64,7 @@ pub enum ValueRef<'a> {
 pub enum ValueMut<'a> {
     String(&'a mut [u8]),
     /// A string with an allocation of its own, which can grow in place.
-    LongString(&'a mut Vec<u8>),
+    LongString(&'a mut LongString),
     List(&'a mut List),
     Hash(&'a mut Hash),
     Set(&'a mut Set),
@@ -85,7 +85,7 @@ impl Value {
     /// Drops the value, off the core where that would take long.
     pub fn dispose(self) {
         let effort = match &self {
-            Self::String(bytes) => bytes.capacity() / BYTES_PER_FREE_EFFORT,
+            Self::String(bytes) => bytes.len() / BYTES_PER_FREE_EFFORT,
             Self::List(list) => list.free_effort(),
             Self::Hash(hash) => hash.free_effort(),
             Self::Set(set) => set.free_effort(),
@@ -112,13 +112,45 @@ impl<'a> ValueRef<'a> {
         }
     }
 
+    /// A copy that shares no memory with the original.
     pub fn to_owned(self) -> Value {
+        fn copy<T: Collection>(collection: &T) -> Value {
+            let mut copy = collection.clone();
+            copy.relocate(&mut Mover::for_copy(), 0);
+            copy.into_value()
+        }
         match self {
-            Self::String(bytes) => Value::String(bytes.to_vec()),
-            Self::List(list) => Value::List(list.clone()),
-            Self::Hash(hash) => Value::Hash(hash.clone()),
-            Self::Set(set) => Value::Set(set.clone()),
-            Self::ZSet(zset) => Value::ZSet(zset.clone()),
+            Self::String(bytes) => Value::String(bytes.into()),
+            Self::List(list) => copy(list),
+            Self::Hash(hash) => copy(hash),
+            Self::Set(set) => copy(set),
+            Self::ZSet(zset) => copy(zset),
+        }
+    }
+}
+
+impl ValueMut<'_> {
+    /// See [`Collection::relocate`].
+    pub fn relocate(self, mover: &mut Mover, cursor: usize) -> Option<usize> {
+        match self {
+            Self::String(_) => None,
+            Self::LongString(string) => string.bytes.relocate(mover).and(None),
+            Self::List(list) => list.relocate(mover, cursor),
+            Self::Hash(hash) => hash.relocate(mover, cursor),
+            Self::Set(set) => set.relocate(mover, cursor),
+            Self::ZSet(zset) => zset.relocate(mover, cursor),
+        }
+    }
+
+    /// See [`Collection::freeze`].
+    pub fn freeze(self) -> Option<Frozen> {
+        match self {
+            Self::String(_) => None,
+            Self::LongString(string) => Some(Frozen::of_string(string)),
+            Self::List(list) => list.freeze(),
+            Self::Hash(hash) => hash.freeze(),
+            Self::Set(set) => set.freeze(),
+            Self::ZSet(zset) => zset.freeze(),
         }
     }
 }
@@ -127,7 +159,7 @@ impl<'a> ValueRef<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct WrongType;
 
-/// What a value type other than a string supplies to the store. `Clone` is what COPY does. A key never holds an
+/// What a value type other than a string supplies to the store. A clone shares its memory. A key never holds an
 /// empty collection.
 pub trait Collection: Variant + Default + Clone + Send + 'static {
     fn len(&self) -> usize;
@@ -144,12 +176,20 @@ pub trait Collection: Variant + Default + Clone + Send + 'static {
 
     /// About how many allocations a drop frees.
     fn free_effort(&self) -> usize;
+
+    /// Lets `mover` move its arrays, from `cursor` on, which is 0 at first. Gives where to go on if `mover` is spent
+    /// before the end. Changes in between may make it pass over some arrays.
+    fn relocate(&mut self, mover: &mut Mover, cursor: usize) -> Option<usize>;
+
+    /// The value as it is now, for a snapshot to read in pieces. `None` for a form that is always small.
+    fn freeze(&self) -> Option<Frozen>;
 }
 
 /// Ties a type to its variant of [`Kind`], [`Value`], [`ValueRef`] and [`ValueMut`].
 pub trait Variant: Sized {
     const KIND: Kind;
     fn into_value(self) -> Value;
+    fn from_value(value: Value) -> Result<Self, WrongType>;
     fn from_ref(value: ValueRef<'_>) -> Result<&Self, WrongType>;
     fn from_mut(value: ValueMut<'_>) -> Result<&mut Self, WrongType>;
 }
@@ -161,6 +201,10 @@ macro_rules! variants {
 
             fn into_value(self) -> Value {
                 Value::$name(self)
+            }
+
+            fn from_value(value: Value) -> Result<Self, WrongType> {
+                if let Value::$name(found) = value { Ok(found) } else { Err(WrongType) }
             }
 
             fn from_ref(value: ValueRef<'_>) -> Result<&Self, WrongType> {

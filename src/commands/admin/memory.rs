@@ -58,7 +58,7 @@ impl Account {
             let total = if client.class() == ClientClass::Replica { &mut replica_buffers } else { &mut client_buffers };
             *total += (client.input_bytes.get() + client.output_bytes.get()) as usize;
         }
-        let tables = ctx.keys.shards().flat_map(|shard| &shard.dbs).map(|db| db.bytes().1).sum();
+        let tables = ctx.keys.all_shares().map(|db| db.bytes().1).sum();
         let (used, resident, startup) = (memory::used(), memory::resident(), memory::baseline());
         Self { used, peak: memory::peak(), resident, startup, tables, client_buffers, replica_buffers }
     }
@@ -118,7 +118,7 @@ fn usage(ctx: &mut Ctx, args: Args) -> Result {
 
 fn stats(ctx: &mut Ctx, _: Args) -> Result {
     let account = Account::take(ctx);
-    let keys: usize = ctx.keys.shards().flat_map(|shard| &shard.dbs).map(Db::len).sum();
+    let keys: usize = ctx.keys.all_shares().map(Db::len).sum();
     let sizes = [
         ("peak.allocated", account.peak),
         ("total.allocated", account.used),
@@ -137,7 +137,7 @@ fn stats(ctx: &mut Ctx, _: Args) -> Result {
         ("peak.percentage", account.peak_percent()),
         ("fragmentation", account.fragmentation()),
     ];
-    let databases: Vec<_> = (0..ctx.keys.databases()).filter(|&db| ctx.keys.len(db) > 0).collect();
+    let databases = ctx.keys.databases_in_use();
     ctx.reply.map(sizes.len() + databases.len() + ratios.len() + 1);
     for (name, bytes) in sizes {
         ctx.reply.bulk(name);
@@ -147,7 +147,7 @@ fn stats(ctx: &mut Ctx, _: Args) -> Result {
         ctx.reply.bulk(format!("db.{db}"));
         ctx.reply.map(1);
         ctx.reply.bulk("overhead.hashtable.main");
-        ctx.reply.count(ctx.keys.shards().map(|shard| shard.dbs[db].bytes().1).sum());
+        ctx.reply.count(ctx.keys.shares_of(db).map(|db| db.bytes().1).sum());
     }
     for (name, value) in ratios {
         ctx.reply.bulk(name);
@@ -183,6 +183,7 @@ fn malloc_stats(ctx: &mut Ctx, _: Args) -> Result {
 }
 
 fn purge(ctx: &mut Ctx, _: Args) -> Result {
+    memory::release_spare_pages();
     // Each thread has a heap of its own.
     (0..ctx.shared.placement.shards).for_each(|shard| ctx.shared.spawn(ShardSet::of(shard), |_| memory::collect()));
     ctx.reply.ok();

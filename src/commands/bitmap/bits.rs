@@ -76,7 +76,7 @@ fn setbit(ctx: &mut Ctx, args: Args) -> Result {
     let old = stored.unwrap_or(false);
     if stored != Some(new) {
         let flip = if old == new { 0 } else { mask(offset) };
-        key.edit_string(offset / 8 + 1, "setbit", |bytes| bytes[offset / 8] ^= flip)?;
+        key.edit_string(offset / 8 + 1, Some(offset / 8..offset / 8 + 1), "setbit", |bytes| bytes[offset / 8] ^= flip)?;
     }
     ctx.reply.flag(old);
     Ok(())
@@ -169,7 +169,7 @@ fn bitop(ctx: &mut Ctx, args: Args) -> Result {
     if result.is_empty() {
         destination.delete();
     } else {
-        destination.put(Value::String(result), None, Kind::String.event_class(), "set");
+        destination.put(Value::String(result[..].into()), None, Kind::String.event_class(), "set");
     }
     ctx.reply.count(len);
     Ok(())

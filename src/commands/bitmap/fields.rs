@@ -161,7 +161,8 @@ fn parse_steps(ctx: &Ctx, mut words: Args) -> Result<Vec<Step>> {
 fn bitfield(ctx: &mut Ctx, args: Args, may_write: bool) -> Result {
     let steps = parse_steps(ctx, args.from(2))?;
     let written = steps.iter().filter(|step| step.action != Action::Get);
-    let needed_len = written.map(|step| step.field.end_byte()).max().unwrap_or(0);
+    let written: Vec<_> = written.map(|step| step.field.offset / 8..step.field.end_byte()).collect();
+    let needed_len = written.iter().map(|bytes| bytes.end).max().unwrap_or(0);
     if needed_len > 0 && !may_write {
         return Err(Error::fixed("ERR BITFIELD_RO only supports the GET subcommand"));
     }
@@ -188,7 +189,7 @@ fn bitfield(ctx: &mut Ctx, args: Args, may_write: bool) -> Result {
         }
         return Ok(());
     }
-    key.edit_string(needed_len, "setbit", |bytes| {
+    key.edit_string(needed_len, written, "setbit", |bytes| {
         for step in &steps {
             if let Some(new) = answer(step, step.field.read(bytes)) {
                 step.field.write(bytes, new);

@@ -108,7 +108,7 @@ fn write_at(ctx: &mut Ctx, name: &[u8], offset: Option<usize>, bytes: &[u8], eve
     let old_len = key.string()?.map_or(0, <[u8]>::len);
     let start = offset.unwrap_or(old_len);
     let end = start.checked_add(bytes.len()).filter(|&end| end <= max_len).ok_or(Error::TOO_LONG)?;
-    key.edit_string(end, event, |value| value[start..end].copy_from_slice(bytes))?;
+    key.edit_string(end, Some(start..end), event, |value| value[start..end].copy_from_slice(bytes))?;
     ctx.reply.count(end.max(old_len));
     Ok(())
 }

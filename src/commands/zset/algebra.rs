@@ -132,7 +132,7 @@ impl<'a> Source<'a> {
         match self.value {
             Some(ValueRef::Set(set)) => set.len(),
             Some(ValueRef::ZSet(zset)) => zset.len(),
-            _ => 0,
+            None | Some(ValueRef::String(_) | ValueRef::List(_) | ValueRef::Hash(_)) => 0,
         }
     }
 
@@ -141,7 +141,7 @@ impl<'a> Source<'a> {
         match self.value? {
             ValueRef::Set(set) => set.contains(member).then_some(self.weight),
             ValueRef::ZSet(zset) => Some(zset.score(member)? * self.weight),
-            _ => None,
+            ValueRef::String(_) | ValueRef::List(_) | ValueRef::Hash(_) => None,
         }
     }
 
@@ -152,7 +152,7 @@ impl<'a> Source<'a> {
             Some(ValueRef::ZSet(zset)) => {
                 Box::new(zset.iter().map(move |(member, score)| (Element::Stored(member), or_zero(score * weight))))
             }
-            _ => Box::new(std::iter::empty()),
+            None | Some(ValueRef::String(_) | ValueRef::List(_) | ValueRef::Hash(_)) => Box::new(std::iter::empty()),
         }
     }
 }

@@ -61,8 +61,8 @@ impl<'a> Cut<'a> {
         match self {
             Self::Start => 0,
             Self::End => zset.len(),
-            Self::Score { score, after } => zset.partition_point(|_, other| other < score || after && other == score),
-            Self::Name { name, after } => zset.partition_point(|other, _| other < name || after && other == name),
+            Self::Score { score, after } => zset.count_scores(|other| other < score || after && other == score),
+            Self::Name { name, after } => zset.count_members(|other| other < name || after && other == name),
         }
     }
 }

@@ -38,6 +38,10 @@ impl Router<'_> {
             return Step::AwaitReplies;
         }
         if let Err(error) = self.admit(command, flags, args) {
+            // What the connection has sent before may free memory.
+            if error == Error::OUT_OF_MEMORY && (self.in_flight || !self.outcome.shards.is_empty()) {
+                return Step::AwaitReplies;
+            }
             let op = self.with_reply_mode(op);
             return self.refuse(op, error);
         }

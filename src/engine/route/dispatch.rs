@@ -83,6 +83,10 @@ impl Router<'_> {
         if !(args.len() - 1).is_multiple_of(step) || Ctx::is_observed(self.gates, self.workspace.config()) {
             return false;
         }
+        // Pieces cannot be refused when they run, since another may have taken effect.
+        if op.command.flags.contains(Flags::DENYOOM) && self.shared.pressure.may_soon_refuse(self.workspace.config()) {
+            return false;
+        }
         self.outcome.replies_as_given = false;
         let mut piece = Op { words: 1 + step as u32, flags: op.flags | OpFlags::PIECE, ..op };
         for word in (1..args.len()).step_by(step) {

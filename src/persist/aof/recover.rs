@@ -10,6 +10,7 @@ use super::manifest::Manifest;
 use super::part::OpenPart;
 use super::replay::replay_file;
 use super::{Appender, Directory};
+use crate::persist::block_io::BlockReader;
 use crate::persist::files::about;
 use crate::persist::{Loaded, Overdue, Progress, load_rdb};
 use crate::rdb::{Source, has_magic};
@@ -53,7 +54,7 @@ impl Appender {
 
     /// Any file may open with a snapshot, and one named `.rdb` must. Returns the offset of a torn tail.
     fn load_file(&self, path: &Path, progress: &Progress, loaded: &mut Loaded) -> io::Result<Option<u64>> {
-        let mut source = Source::new(progress.meter(File::open(path)?));
+        let mut source = Source::new(progress.meter(BlockReader::new(File::open(path)?, path, &self.shared.config())));
         if path.extension().is_some_and(|extension| extension == "rdb") || source.peek(5).is_ok_and(has_magic) {
             *loaded = load_rdb(&self.shared, &mut source, Overdue::Keep)?;
         }

@@ -25,7 +25,7 @@ impl Appender {
             increments: config.appendonly.then(|| old.next_increment(&directory.stem)).into_iter().collect(),
             history: Vec::new(),
         };
-        let mut draft = Replacement::create(&directory.manifest_path())?;
+        let mut draft = Replacement::create(&directory.manifest_path(), &config)?;
         if let Err(error) =
             self.prepare(job, &directory, &new, &mut draft).and_then(|size| self.switch(&mut draft, size))
         {

@@ -11,9 +11,9 @@ use super::wire::{Pulse, Wire};
 use super::{Failure, Follower, Phase, stopped};
 use crate::config::DisklessLoad;
 use crate::cores::Gates;
-use crate::persist::{Loaded, Overdue, check_rdb, load_rdb};
+use crate::persist::{Loaded, Overdue, check_rdb, load_rdb, spool};
 use crate::rdb::{Fault, ReadError, Source};
-use crate::replication::{History, spool};
+use crate::replication::History;
 use crate::resp::OwnedArgs;
 use crate::runtime::Ctx;
 use crate::text::parse_int;
@@ -176,12 +176,12 @@ impl Follower {
 }
 
 fn is_empty(ctx: &Ctx<'_>) -> bool {
-    (0..ctx.keys.databases()).all(|db| ctx.keys.len(db) == 0) && ctx.scripting.libraries().by_name.is_empty()
+    ctx.keys.databases_in_use().is_empty() && ctx.scripting.libraries().by_name.is_empty()
 }
 
 fn clear_data(ctx: &mut Ctx<'_>) {
     ctx.refresh();
-    (0..ctx.keys.databases()).for_each(|db| ctx.keys.flush(db, false));
+    ctx.keys.flush_all(false);
     let request: OwnedArgs = ["FUNCTION", "FLUSH"].into_iter().collect();
     ctx.replay(request.args()).expect("FUNCTION FLUSH cannot fail");
 }

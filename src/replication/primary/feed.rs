@@ -108,6 +108,6 @@ impl State {
     pub(super) fn report_buffers(&self) {
         let posted: usize = self.replicas.iter().map(|replica| replica.window.unsent()).sum();
         // A connection's buffer doubles as it grows, and the one being sent is kept whole to its end.
-        self.shared.pressure.exempt_bytes.store(self.queued_bytes() + 3 * posted, Relaxed);
+        self.shared.pressure.replica_bytes.store(self.queued_bytes() + 3 * posted, Relaxed);
     }
 }

@@ -12,7 +12,8 @@ use std::time::Instant;
 use super::flow::{POLL, Window};
 use super::replicas::Phase;
 use crate::clients::Client;
-use crate::replication::{Replication, closed, spool};
+use crate::persist::spool;
+use crate::replication::{Replication, closed};
 
 pub struct Outbox<'a> {
     replication: &'a Replication,

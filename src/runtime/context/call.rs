@@ -2,6 +2,7 @@
 
 use super::{Ctx, Place};
 use crate::cores::Gates;
+use crate::memory;
 use crate::observe::SlowCommand;
 use crate::resp::{Args, Error, Protocol, Reply, Result};
 use crate::runtime::{Command, Flags, Route, blocking, messages};
@@ -140,6 +141,11 @@ impl Ctx<'_> {
     pub fn finish(&mut self) {
         if self.config().maxmemory > 0 {
             self.keys.shards().for_each(|shard| self.shared.pressure.update(shard, self.config().maxmemory_policy));
+        }
+        if let bytes @ 1.. = memory::take_left_behind()
+            && let Some(persistence) = self.shared.services.persistence.get()
+        {
+            persistence.note_left_behind(bytes);
         }
     }
 }

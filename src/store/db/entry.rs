@@ -6,16 +6,18 @@
 //! ```
 //!
 //! A short string follows its key directly. Any other value is a Rust object at the next multiple of
-//! eight, and a key of 255 bytes or more is a `Box<[u8]>` in the key's place. The form always tells what
+//! eight, and a key of 255 bytes or more is an `Array` in the key's place. The form always tells what
 //! the slot holds, and only this module writes it.
 
-use crate::store::types::{Hash, List, Set, ZSet};
+use crate::memory::{Array, Mover};
+use crate::store::types::{Hash, List, LongString, Set, ZSet};
 use crate::store::value::{Collection, Value, ValueMut, ValueRef};
 use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 
 pub const HEADER_BYTES: usize = 12;
-pub const MAX_ENTRY_BYTES: usize = 8192;
+pub const MAX_ENTRY_BYTES: usize = 2048;
 /// The deadline field of a key without one.
 pub const NO_DEADLINE: u64 = 0;
 /// The deadline field of a key whose deadline, after the year 2527, is kept elsewhere.
@@ -27,7 +29,7 @@ const LENGTH_MASK: u64 = (1 << 14) - 1;
 const FORM_SHIFT: u32 = 58;
 const EPOCH_BIT: u64 = 1 << 62;
 const BOXED_KEY: usize = 255;
-const BOXED_KEY_BYTES: usize = size_of::<*mut [u8]>();
+const BOXED_KEY_BYTES: usize = size_of::<Array<u8>>();
 
 /// What a slot holds. Every match on it names every form, so that a new one cannot be taken for another.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -127,8 +129,8 @@ impl<'a> Entry<'a> {
     }
 
     #[inline]
-    fn boxed_key(self) -> Option<*mut [u8]> {
-        // SAFETY: this key length says that a box's pointer follows the header.
+    fn boxed_key(self) -> Option<ManuallyDrop<Array<u8>>> {
+        // SAFETY: this key length says that an array follows the header. The slot still owns it.
         (self.key_field() == BOXED_KEY).then(|| unsafe { self.slot.add(HEADER_BYTES).cast().read_unaligned() })
     }
 
@@ -169,7 +171,7 @@ impl<'a> Entry<'a> {
         // SAFETY: the key is either in its box or follows the header; a free slot has key length 0.
         unsafe {
             match self.boxed_key() {
-                Some(key) => &*key,
+                Some(key) => std::slice::from_raw_parts(key.start().as_ptr(), key.len()),
                 None => std::slice::from_raw_parts(self.slot.add(HEADER_BYTES).as_ptr(), self.key_field()),
             }
         }
@@ -181,7 +183,7 @@ impl<'a> Entry<'a> {
         unsafe {
             match self.form() {
                 Form::Free | Form::ShortString => ValueRef::String(&*self.short_string()),
-                Form::LongString => ValueRef::String(&*self.object::<Vec<u8>>()),
+                Form::LongString => ValueRef::String(&*self.object::<LongString>()),
                 Form::List => ValueRef::List(&*self.object()),
                 Form::Hash => ValueRef::Hash(&*self.object()),
                 Form::Set => ValueRef::Set(&*self.object()),
@@ -196,10 +198,15 @@ impl<'a> Entry<'a> {
         unsafe {
             match self.form() {
                 Form::ShortString => Some(&*self.short_string()),
-                Form::LongString => Some(&*self.object::<Vec<u8>>()),
+                Form::LongString => Some(&*self.object::<LongString>()),
                 Form::Free | Form::List | Form::Hash | Form::Set | Form::ZSet => None,
             }
         }
+    }
+
+    pub fn long_string(self) -> Option<&'a LongString> {
+        // SAFETY: as in `value`.
+        (self.form() == Form::LongString).then(|| unsafe { &*self.object() })
     }
 
     /// The bytes that the entry holds outside its slot.
@@ -275,7 +282,7 @@ impl<'a> EntryMut<'a> {
         let (form, len) = unsafe {
             let place = entry.slot.add(HEADER_BYTES).as_ptr();
             if key.len() >= BOXED_KEY {
-                place.cast::<*mut [u8]>().write_unaligned(Box::into_raw(key.into()));
+                place.cast::<Array<u8>>().write_unaligned(Array::from_slice(key));
             } else {
                 place.copy_from_nonoverlapping(key.as_ptr(), key.len());
             }
@@ -320,6 +327,14 @@ impl<'a> EntryMut<'a> {
         }
     }
 
+    pub fn relocate_key(&mut self, mover: &mut Mover) {
+        if let Some(mut key) = self.entry.boxed_key() {
+            key.relocate(mover);
+            // SAFETY: this is where the array was read from, and access is exclusive.
+            unsafe { self.entry.slot.add(HEADER_BYTES).cast().write_unaligned(key) };
+        }
+    }
+
     /// Frees the slot's key and moves its object out; a short string gives `None`.
     #[inline]
     pub fn clear(&mut self) -> Option<Value> {
@@ -327,11 +342,11 @@ impl<'a> EntryMut<'a> {
         // SAFETY: the form names the object's type, and marking the slot free ends its ownership of both.
         let value = unsafe {
             if let Some(key) = entry.boxed_key() {
-                drop(Box::from_raw(key));
+                drop(ManuallyDrop::into_inner(key));
             }
             match entry.form() {
                 Form::Free | Form::ShortString => None,
-                Form::LongString => Some(Value::String(entry.object::<Vec<u8>>().read())),
+                Form::LongString => Some(Value::String(entry.object::<LongString>().read())),
                 Form::List => Some(Value::List(entry.object::<List>().read())),
                 Form::Hash => Some(Value::Hash(entry.object::<Hash>().read())),
                 Form::Set => Some(Value::Set(entry.object::<Set>().read())),

@@ -7,6 +7,7 @@
 //! Every change first lets a running snapshot see the entry as it was.
 
 mod capture;
+mod compaction;
 mod entry;
 mod opened;
 mod slab;
@@ -15,7 +16,8 @@ mod table;
 mod tests;
 mod wheel;
 
-pub use capture::SnapshotSink;
+pub use capture::{SharedKey, SharedValue, SnapshotSink};
+pub use compaction::MovingAt;
 pub use entry::{ACCESS_MASK, Entry};
 pub use opened::Opened;
 pub use slab::Handle;
@@ -23,7 +25,7 @@ pub use table::CURSOR_BITS;
 pub use wheel::NEVER;
 
 use super::placement::hash_key;
-use super::value::{Value, ValueRef};
+use super::value::Value;
 use capture::Capture;
 use entry::{Content, FAR_DEADLINE, NO_DEADLINE};
 use opened::same_key;
@@ -82,7 +84,7 @@ impl Db {
 
     /// Whether dropping the database is quick enough to do on a core.
     pub fn is_cheap_to_drop(&self) -> bool {
-        !self.slab.has_owners() && self.slab.page_count() <= 1024
+        !self.slab.has_owners() && self.slab.live_bytes() <= 1 << 20 && self.slab.page_count() <= 1024
     }
 
     #[inline(always)]
@@ -127,7 +129,7 @@ impl Db {
         let inline;
         let content = match input {
             Input::Bytes(bytes) if entry::fits_inline(key.len(), bytes.len()) => Content::Bytes(bytes),
-            Input::Bytes(bytes) => Content::Object(Value::String(bytes.to_vec())),
+            Input::Bytes(bytes) => Content::Object(Value::String(bytes.into())),
             Input::Value(Value::String(bytes)) if entry::fits_inline(key.len(), bytes.len()) => {
                 inline = bytes;
                 Content::Bytes(&inline)
@@ -176,10 +178,8 @@ impl Db {
 
     /// Removes a key and gives its value.
     fn take(&mut self, handle: Handle, hash: u64) -> Value {
-        let inline = match self.entry(handle).value() {
-            ValueRef::String(bytes) if self.entry(handle).is_short_string() => bytes.to_vec(),
-            _ => Vec::new(),
-        };
+        let entry = self.entry(handle);
+        let inline = entry.string().filter(|_| entry.is_short_string()).unwrap_or_default().into();
         self.table.remove(hash, handle, &SlabHashes(&self.slab, self.seed));
         self.release(handle).unwrap_or(Value::String(inline))
     }
@@ -285,32 +285,5 @@ impl Db {
     pub fn handles(&self) -> impl Iterator<Item = Handle> {
         let slots = |page| (0..self.slab.used_slots(page)).map(move |slot| Handle::new(page, slot));
         (0..self.slab.page_count()).flat_map(slots).filter(|&handle| self.entry(handle).is_live())
-    }
-
-    /// Moves about `budget` entries out of sparse pages, while free slots exceed one part in `tolerance`.
-    /// Gives the budget that is left.
-    pub fn compact(&mut self, tolerance: usize, mut budget: usize, now_ms: i64) -> usize {
-        while budget > 0
-            && let Some(page) = self.slab.page_to_drain(tolerance)
-        {
-            let live = (0..self.slab.used_slots(page)).map(|slot| Handle::new(page, slot));
-            let live = live.filter_map(|handle| Some((handle, hash_key(self.live_entry(handle)?.key(), self.seed))));
-            let moving: Vec<_> = live.take(budget).inspect(|&(_, hash)| self.table.prefetch(hash)).collect();
-            budget = budget.saturating_sub(moving.len() + 8);
-            for (old, hash) in moving {
-                let deadline = self.deadline(old);
-                self.set_deadline(old, None, now_ms);
-                let (new, page_released) = self.slab.relocate(old);
-                if page_released {
-                    self.wheel.remove_page(page);
-                }
-                self.table.repoint(hash, old, new);
-                self.set_deadline(new, deadline, now_ms);
-            }
-            if self.slab.release_if_drained() {
-                self.wheel.remove_page(page);
-            }
-        }
-        budget
     }
 }

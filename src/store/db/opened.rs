@@ -2,7 +2,7 @@
 //!
 //! The database is borrowed exclusively and every change goes through here, so the slot stays where it is.
 
-use super::entry::{Entry, EntryMut, FAR_DEADLINE, NO_DEADLINE};
+use super::entry::{Entry, EntryMut, FAR_DEADLINE, NO_DEADLINE, fits_inline};
 use super::{Db, Handle, Input};
 use crate::store::value::{Value, ValueMut};
 use std::ptr::NonNull;
@@ -141,7 +141,19 @@ impl<'a> Opened<'a> {
         {
             return false;
         }
-        let handle = self.db.reallocate(found.handle, self.key, self.hash, input, now_ms);
+        self.replace_elsewhere(found.handle, input, now_ms)
+    }
+
+    #[inline(never)]
+    fn replace_elsewhere(&mut self, handle: Handle, input: Input<'_>, now_ms: i64) -> bool {
+        if let Input::Bytes(bytes) = input
+            && !fits_inline(self.key.len(), bytes.len())
+            && let Some(ValueMut::LongString(old)) = self.entry_mut().map(EntryMut::into_value)
+            && old.overwrite(bytes)
+        {
+            return false;
+        }
+        let handle = self.db.reallocate(handle, self.key, self.hash, input, now_ms);
         self.point_at(handle);
         true
     }

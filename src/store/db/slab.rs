@@ -2,10 +2,12 @@
 //!
 //! Every slot below a page's `used` mark is either a live entry or marked free, so any handle is safe to
 //! look at, even a stale one. Entries can move: pages that deletions have left sparse are drained.
+//!
+//! A new page is a sixteenth of what its size class holds, so a class with few entries costs few bytes. Small pages
+//! come from the heap, and those of 64 KB from the pool of huge pages.
 
 use super::entry::{Content, Entry, EntryMut, MAX_ENTRY_BYTES};
-use crate::memory;
-use crate::memory::pool::{self, ENTRY_PAGE_BYTES};
+use crate::memory::{self, Array, Mover, pool, pool::ENTRY_PAGE_BYTES};
 use crate::store::value::Value;
 use std::ptr::NonNull;
 
@@ -13,7 +15,12 @@ const SLOT_BITS: u32 = 12;
 const MIN_SLOT_BYTES: usize = ENTRY_PAGE_BYTES >> SLOT_BITS;
 const MAX_PAGES: usize = (1 << (32 - SLOT_BITS)) - 1;
 const NO_SLOT: u16 = u16::MAX;
-const UNLISTED: u32 = u32::MAX;
+const NO_PAGE: u32 = u32::MAX;
+const GROWTH_SHARE: usize = 16;
+const MIN_PAGE_BYTES: usize = 256;
+const MAX_HEAP_PAGE_BYTES: usize = 32 * 1024;
+/// Free slots up to this many bytes are never worth moving entries for.
+const MIN_HOLE_BYTES: usize = 2048;
 /// Slot sizes go in steps of four bytes up to this, then in sixteen steps to each doubling.
 const FINE_BYTES: usize = 128;
 const FINE_CLASSES: usize = FINE_BYTES / 4 + 1;
@@ -64,34 +71,39 @@ struct Page {
 
 impl Page {
     const RELEASED: Self = Self { base: NonNull::dangling(), slot_bytes: 0, used: 0, live: 0, first_free: NO_SLOT };
-
-    #[inline]
-    fn is_full(&self) -> bool {
-        self.first_free == NO_SLOT && (usize::from(self.used) + 1) * usize::from(self.slot_bytes) > ENTRY_PAGE_BYTES
-    }
-
-    fn capacity(&self) -> usize {
-        ENTRY_PAGE_BYTES / usize::from(self.slot_bytes)
-    }
 }
 
+/// What only allocating and freeing need of a page.
 #[derive(Default)]
+struct PageRecord {
+    /// Empty for a page from the pool.
+    memory: Array<u8>,
+    capacity: u16,
+    /// Entries that own memory elsewhere.
+    owners: u16,
+    /// Its neighbours in its class's list of pages with room, if it is on that.
+    links: Option<[u32; 2]>,
+}
+
+#[derive(Clone, Copy)]
 struct Class {
-    /// Pages with room; new entries go to the last.
-    open: Vec<u32>,
-    free_bytes: usize,
+    /// The first of the pages with room, which new entries go to.
+    open: u32,
+    live: u32,
 }
 
 #[derive(Default)]
 pub struct Slab {
     pages: Vec<Page>,
-    /// Each page's position in its class's `open` list.
-    positions: Vec<u32>,
+    records: Vec<PageRecord>,
     released: Vec<u32>,
     classes: Vec<Class>,
     draining: Option<usize>,
+    /// The page that was last considered for draining.
+    considered: usize,
     live_bytes: usize,
-    /// Entries that own memory elsewhere. Without any, dropping the slab need not visit its slots.
+    /// Slots that have been used and are free.
+    hole_bytes: usize,
     owners: usize,
 }
 
@@ -122,7 +134,7 @@ impl Slab {
     #[inline]
     pub fn get_mut(&mut self, handle: Handle) -> EntryMut<'_> {
         let (slot, slot_bytes) = self.locate(handle);
-        // SAFETY: the borrow is exclusive, and pages are aligned to 64.
+        // SAFETY: the borrow is exclusive, and pages are aligned to eight.
         unsafe { EntryMut::new(slot, slot_bytes) }
     }
 
@@ -148,11 +160,34 @@ impl Slab {
     }
 
     pub fn page_capacity(&self, page: usize) -> usize {
-        self.pages[page].capacity()
+        self.records[page].capacity.into()
     }
 
+    /// Whether any entry owns memory elsewhere. Without any, dropping the slab need not visit its slots.
     pub fn has_owners(&self) -> bool {
         self.owners > 0
+    }
+
+    pub fn page_has_owners(&self, page: usize) -> bool {
+        self.records[page].owners > 0
+    }
+
+    /// Moves a page out of a chunk of the heap that is being emptied. Handles stay as they are.
+    pub fn relocate_page(&mut self, page: usize, mover: &mut Mover) {
+        let memory = &mut self.records[page].memory;
+        if !memory.is_empty() {
+            memory.relocate(mover);
+            self.pages[page].base = memory.start();
+        }
+    }
+
+    #[inline]
+    fn count_owner(&mut self, handle: Handle, change: i16) {
+        if self.get(handle).owns_memory() {
+            let record = &mut self.records[handle.page()];
+            record.owners = record.owners.wrapping_add_signed(change);
+            self.owners = self.owners.wrapping_add_signed(change.into());
+        }
     }
 
     pub fn live_bytes(&self) -> usize {
@@ -163,16 +198,15 @@ impl Slab {
     pub fn insert(&mut self, key: &[u8], content: Content<'_>, epoch: bool, access: u32) -> Handle {
         let handle = self.allocate(content.entry_bytes(key.len()));
         self.get_mut(handle).fill(key, content, epoch, access);
-        self.owners += usize::from(self.get(handle).owns_memory());
+        self.count_owner(handle, 1);
         handle
     }
 
     /// Frees a live entry. Gives its object, if it had one, and whether its page was released.
     #[inline]
     pub fn remove(&mut self, handle: Handle) -> (Option<Value>, bool) {
-        let entry = self.get(handle);
-        assert!(entry.is_live());
-        self.owners -= usize::from(entry.owns_memory());
+        assert!(self.get(handle).is_live());
+        self.count_owner(handle, -1);
         let value = self.get_mut(handle).clear();
         (value, self.free(handle))
     }
@@ -184,6 +218,8 @@ impl Slab {
         let moved = self.allocate(slot_bytes);
         // SAFETY: the slots are distinct and of one size, and `free` forgets the old copy.
         unsafe { self.locate(moved).0.copy_from_nonoverlapping(from, slot_bytes) };
+        self.count_owner(moved, 1);
+        self.count_owner(handle, -1);
         (moved, self.free(handle))
     }
 
@@ -192,9 +228,9 @@ impl Slab {
     fn allocate(&mut self, bytes: usize) -> Handle {
         assert!(bytes <= MAX_ENTRY_BYTES);
         let (class, slot_bytes) = class_of(bytes);
-        let index = match self.classes.get(class).and_then(|class| class.open.last()) {
-            Some(&index) => index as usize,
-            None => self.add_page(class, slot_bytes),
+        let index = match self.classes.get(class).map(|class| class.open) {
+            None | Some(NO_PAGE) => self.add_page(class, slot_bytes),
+            Some(index) => index as usize,
         };
         let mut page = self.pages[index];
         let handle = Handle::new(index, usize::from(page.first_free.min(page.used)));
@@ -202,16 +238,23 @@ impl Slab {
             page.used += 1;
         } else {
             page.first_free = self.get(handle).access() as u16;
+            self.count_holes(-(slot_bytes as isize));
         }
         page.live += 1;
         self.pages[index] = page;
-        if page.is_full() {
+        if page.live == self.records[index].capacity {
             self.unlist(class, index);
         }
-        self.classes[class].free_bytes -= slot_bytes;
+        self.classes[class].live += 1;
         self.live_bytes += slot_bytes;
-        memory::count(slot_bytes as isize);
         handle
+    }
+
+    /// A page counts as in use from the start, and its holes are taken off that.
+    #[inline]
+    fn count_holes(&mut self, bytes: isize) {
+        self.hole_bytes = self.hole_bytes.wrapping_add_signed(bytes);
+        memory::count_data(-bytes);
     }
 
     fn free(&mut self, handle: Handle) -> bool {
@@ -222,19 +265,29 @@ impl Slab {
         page.first_free = handle.slot() as u16;
         page.live -= 1;
         self.pages[index] = page;
-        self.classes[class].free_bytes += slot_bytes;
+        self.classes[class].live -= 1;
         self.live_bytes -= slot_bytes;
-        memory::count(-(slot_bytes as isize));
-        let is_draining = self.draining == Some(index);
-        if self.positions[index] == UNLISTED && !is_draining {
+        self.count_holes(slot_bytes as isize);
+        if self.records[index].links.is_none() && self.draining != Some(index) {
             self.list(class, index);
         }
-        // A class keeps its last open page, so that one key coming and going does not churn pages.
-        let release = page.live == 0 && (is_draining || self.classes[class].open.len() > 1);
+        // A class keeps its last open page if that is no larger than a new one would be, so that one key coming and
+        // going does not churn pages.
+        let is_kept = || {
+            self.records[index].links == Some([NO_PAGE; 2])
+                && self.page_capacity(index) <= 2 * self.slots_for_new_page(class, slot_bytes)
+        };
+        let release = page.live == 0 && !is_kept();
         if release {
             self.release(class, index);
         }
         release
+    }
+
+    fn slots_for_new_page(&self, class: usize, slot_bytes: usize) -> usize {
+        let slots = (self.classes[class].live as usize / GROWTH_SHARE).max(MIN_PAGE_BYTES / slot_bytes).max(1);
+        let fills_pool_page = slots * slot_bytes >= ENTRY_PAGE_BYTES;
+        if fills_pool_page { ENTRY_PAGE_BYTES / slot_bytes } else { slots.min(MAX_HEAP_PAGE_BYTES / slot_bytes) }
     }
 
     #[cold]
@@ -243,55 +296,80 @@ impl Slab {
         if index == self.pages.len() {
             assert!(index < MAX_PAGES, "one database has 64 GB of entries on one shard: use more shards");
             self.pages.push(Page::RELEASED);
-            self.positions.push(UNLISTED);
+            self.records.push(PageRecord::default());
         }
         if self.classes.len() <= class {
-            self.classes.resize_with(class + 1, Class::default);
+            self.classes.resize(class + 1, Class { open: NO_PAGE, live: 0 });
         }
-        self.pages[index] = Page { base: pool::ENTRIES.take(), slot_bytes: slot_bytes as u16, ..Page::RELEASED };
-        self.classes[class].free_bytes += self.pages[index].capacity() * slot_bytes;
+        let capacity = self.slots_for_new_page(class, slot_bytes);
+        let is_pooled = capacity * slot_bytes > MAX_HEAP_PAGE_BYTES;
+        let memory = if is_pooled { Array::default() } else { Array::for_overwriting(capacity * slot_bytes) };
+        let base = if is_pooled { pool::ENTRIES.take() } else { memory.start() };
+        self.pages[index] = Page { base, slot_bytes: slot_bytes as u16, ..Page::RELEASED };
+        self.records[index] = PageRecord { memory, capacity: capacity as u16, ..PageRecord::default() };
         self.list(class, index);
         index
     }
 
     #[cold]
     fn release(&mut self, class: usize, index: usize) {
-        if self.draining.take_if(|draining| *draining == index).is_none() {
-            self.unlist(class, index);
-        }
-        let page = std::mem::replace(&mut self.pages[index], Page::RELEASED);
-        self.classes[class].free_bytes -= page.capacity() * usize::from(page.slot_bytes);
+        self.draining.take_if(|draining| *draining == index);
+        self.unlist(class, index);
+        self.give_back(index);
         self.released.push(index as u32);
-        // SAFETY: the page held no entry, and its record no longer points to it.
-        unsafe { pool::ENTRIES.give_back(page.base) };
+    }
+
+    /// The page's entries are gone, or own nothing.
+    fn give_back(&mut self, index: usize) {
+        let page = std::mem::replace(&mut self.pages[index], Page::RELEASED);
+        self.count_holes(-((usize::from(page.used - page.live) * usize::from(page.slot_bytes)) as isize));
+        if std::mem::take(&mut self.records[index]).memory.is_empty() && page.slot_bytes != 0 {
+            // SAFETY: the page came from the pool, and the slab no longer points to it.
+            unsafe { pool::ENTRIES.give_back(page.base) };
+        }
+    }
+
+    fn set_link(&mut self, page: u32, which: usize, to: u32) {
+        if let Some(PageRecord { links: Some(links), .. }) = self.records.get_mut(page as usize) {
+            links[which] = to;
+        }
     }
 
     fn list(&mut self, class: usize, index: usize) {
-        self.positions[index] = self.classes[class].open.len() as u32;
-        self.classes[class].open.push(index as u32);
+        let next = std::mem::replace(&mut self.classes[class].open, index as u32);
+        self.records[index].links = Some([NO_PAGE, next]);
+        self.set_link(next, 0, index as u32);
     }
 
     fn unlist(&mut self, class: usize, index: usize) {
-        let position = std::mem::replace(&mut self.positions[index], UNLISTED);
-        let open = &mut self.classes[class].open;
-        open.swap_remove(position as usize);
-        if let Some(&moved) = open.get(position as usize) {
-            self.positions[moved as usize] = position;
+        let Some([previous, next]) = self.records[index].links.take() else { return };
+        self.set_link(next, 0, previous);
+        self.set_link(previous, 1, next);
+        if previous == NO_PAGE {
+            self.classes[class].open = next;
         }
     }
 
-    /// The page to empty next, while free slots come to more than one part in `tolerance` of live ones.
-    pub fn page_to_drain(&mut self, tolerance: usize) -> Option<usize> {
+    /// Whether free slots come to more than one part in `tolerance` of live ones, or a page is half drained.
+    pub fn has_holes(&self, tolerance: usize) -> bool {
+        self.draining.is_some() || self.hole_bytes > self.live_bytes / tolerance + MIN_HOLE_BYTES
+    }
+
+    /// The page to empty next: the sparsest of the next few, if that is at least as sparse as the whole slab.
+    pub fn page_to_drain(&mut self) -> Option<usize> {
+        const CONSIDERED: usize = 24;
         if self.draining.is_none() {
-            let surplus = |class: &Class| class.free_bytes.saturating_sub(2 * ENTRY_PAGE_BYTES);
-            if self.classes.iter().map(surplus).sum::<usize>() <= self.live_bytes / tolerance {
+            let hole_share = |index: &usize| {
+                let Page { used, live, .. } = self.pages[*index];
+                (usize::from(used - live) << 16) / usize::from(used).max(1)
+            };
+            let (first, count) = (self.considered, self.pages.len());
+            self.considered = (first + CONSIDERED) % count;
+            let sparsest = (first..first + CONSIDERED).map(|index| index % count).max_by_key(hole_share)?;
+            if hole_share(&sparsest) < ((self.hole_bytes << 16) / (self.hole_bytes + self.live_bytes)).max(1) {
                 return None;
             }
-            let class = (0..self.classes.len()).max_by_key(|&class| surplus(&self.classes[class]))?;
-            let open = &self.classes[class].open;
-            let sample = (0..32).map(|_| open[fastrand::usize(..open.len())] as usize);
-            let sparsest = sample.min_by_key(|&index| self.pages[index].live)?;
-            self.unlist(class, sparsest);
+            self.unlist(class_of(usize::from(self.pages[sparsest].slot_bytes)).0, sparsest);
             self.draining = Some(sparsest);
         }
         self.draining
@@ -308,15 +386,11 @@ impl Slab {
 impl Drop for Slab {
     fn drop(&mut self) {
         for index in 0..self.pages.len() {
-            if self.owners > 0 {
+            if self.page_has_owners(index) {
                 (0..self.used_slots(index)).for_each(|slot| drop(self.get_mut(Handle::new(index, slot)).clear()));
             }
-            if self.pages[index].slot_bytes != 0 {
-                // SAFETY: the slab is going away, and with it the only pointer to the page.
-                unsafe { pool::ENTRIES.give_back(self.pages[index].base) };
-            }
+            self.give_back(index);
         }
-        memory::count(-(self.live_bytes as isize));
     }
 }
 

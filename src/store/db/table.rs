@@ -51,7 +51,6 @@ fn is_pooled(layout: Layout) -> bool {
 unsafe impl Allocator for SegmentAllocator {
     fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
         let block = if is_pooled(layout) {
-            memory::count(SEGMENT_BYTES as isize);
             NonNull::slice_from_raw_parts(pool::SEGMENTS.take(), layout.size())
         } else {
             Global.allocate(layout)?
@@ -64,7 +63,6 @@ unsafe impl Allocator for SegmentAllocator {
         // SAFETY: the layout picks the same source as it did in `allocate`.
         unsafe {
             if is_pooled(layout) {
-                memory::count(-(SEGMENT_BYTES as isize));
                 pool::SEGMENTS.give_back(block);
             } else {
                 Global.deallocate(block, layout);

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::store::types::{End, Hash, Limits, List, Set, ZSet};
-use crate::store::value::{Kind, ValueMut};
+use crate::store::value::{Kind, ValueMut, ValueRef};
 use parking_lot::Mutex;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -67,7 +67,7 @@ impl Trial {
                 1 => (Kind::Hash, Input::Value(Value::Hash(Hash::default()))),
                 2 => (Kind::Set, Input::Value(Value::Set(Set::default()))),
                 3 => (Kind::ZSet, Input::Value(Value::ZSet(ZSet::default()))),
-                4..12 => (Kind::String, Input::Value(Value::String(value.clone()))),
+                4..12 => (Kind::String, Input::Value(Value::String(value[..].into()))),
                 _ => (Kind::String, Input::Bytes(&value)),
             };
             if opened.exists() {
@@ -180,6 +180,10 @@ impl SnapshotSink for Recorder {
     }
 
     fn accept(&self, _: usize, _: Vec<u8>) {}
+
+    fn accept_shared(&self, _: SharedKey, _: SharedValue) {
+        panic!("no value of this test is that large");
+    }
 }
 
 #[test]
@@ -188,7 +192,7 @@ fn a_capture_shows_the_moment_it_began() {
     for put_percent in [90, 5, 60] {
         trial.churn(20_000, 20_000, 90);
         let (recorder, expected) = (Arc::new(Recorder::default()), trial.model.clone());
-        trial.db.start_capture(0, &(recorder.clone() as Arc<dyn SnapshotSink>));
+        trial.db.start_capture(0, &(recorder.clone() as Arc<dyn SnapshotSink>), 1 << 16);
         while trial.db.is_capturing() {
             trial.churn(2_000, 20_000, put_percent);
             trial.pass_time();

@@ -44,6 +44,10 @@ struct Node {
 
 const UNFILED: Node = Node { due_ms: NEVER, previous: 0, next: 0 };
 
+fn empty_list(head: u32) -> Node {
+    Node { previous: head, next: head, ..UNFILED }
+}
+
 pub enum Step {
     /// This group's time has come, and it is no longer filed.
     Due(Group),
@@ -56,7 +60,8 @@ pub enum Step {
 pub struct Wheel {
     /// For each slab page that has had a deadline, the nodes of its groups.
     pages: Vec<Box<[Node]>>,
-    heads: Vec<Node>,
+    /// By level. One that has no group may have no heads either.
+    heads: [Box<[Node]>; LEVELS + 1],
     occupied: [u64; LEVELS + 1],
     cursor_ms: u64,
     /// Groups to be filed together, so that their cache misses overlap, each with its time.
@@ -67,7 +72,7 @@ impl Wheel {
     #[inline]
     fn node(&self, id: u32) -> &Node {
         match id.checked_sub(HEADS) {
-            Some(list) => &self.heads[list as usize],
+            Some(list) => &self.heads[list as usize / SLOTS][list as usize % SLOTS],
             None => &self.pages[(id >> GROUP_BITS) as usize][usize::from(id as u8)],
         }
     }
@@ -75,7 +80,7 @@ impl Wheel {
     #[inline]
     fn node_mut(&mut self, id: u32) -> &mut Node {
         match id.checked_sub(HEADS) {
-            Some(list) => &mut self.heads[list as usize],
+            Some(list) => &mut self.heads[list as usize / SLOTS][list as usize % SLOTS],
             None => &mut self.pages[(id >> GROUP_BITS) as usize][usize::from(id as u8)],
         }
     }
@@ -108,15 +113,33 @@ impl Wheel {
 
     #[cold]
     fn add_page(&mut self, page: usize, slots: usize, now_ms: u64) {
-        if self.heads.is_empty() {
-            self.heads =
-                (HEADS..=HEADS + UNSORTED as u32).map(|id| Node { previous: id, next: id, ..UNFILED }).collect();
+        if self.pages.is_empty() {
             self.cursor_ms = now_ms;
         }
         if self.pages.len() <= page {
             self.pages.resize_with(page + 1, Box::default);
         }
         self.pages[page] = vec![UNFILED; slots.div_ceil(GROUP_SLOTS)].into();
+    }
+
+    #[cold]
+    fn add_level(&mut self, level: usize) {
+        self.heads[level] = (level * SLOTS..(level + 1) * SLOTS).map(|list| empty_list(HEADS + list as u32)).collect();
+    }
+
+    /// Frees the levels that have no group.
+    pub fn tidy(&mut self) {
+        let levels = self.heads.iter_mut().zip(self.occupied);
+        levels.filter(|&(_, occupied)| occupied == 0).for_each(|(heads, _)| *heads = Box::default());
+    }
+
+    fn first_of(&self, list: usize) -> u32 {
+        self.node(HEADS + list as u32).next
+    }
+
+    fn occupied_lists(&self) -> impl Iterator<Item = usize> + use<> {
+        let occupied = self.occupied;
+        (0..=UNSORTED).filter(move |list| occupied[list / SLOTS] >> (list % SLOTS) & 1 != 0)
     }
 
     /// Forgets the groups of a page that the slab has released.
@@ -137,7 +160,10 @@ impl Wheel {
 
     /// Appends the chain from `first` to `last` to a list.
     fn append(&mut self, list: usize, first: u32, last: u32) {
-        let tail = std::mem::replace(&mut self.heads[list].previous, last);
+        if self.heads[list / SLOTS].is_empty() {
+            self.add_level(list / SLOTS);
+        }
+        let tail = std::mem::replace(&mut self.node_mut(HEADS + list as u32).previous, last);
         self.node_mut(tail).next = first;
         self.node_mut(first).previous = tail;
         self.node_mut(last).next = HEADS + list as u32;
@@ -160,13 +186,10 @@ impl Wheel {
     /// The clock went back, so slots mean other times: splice them all into one list, to be filed in steps.
     #[cold]
     fn step_back(&mut self, now_ms: u64) {
-        for list in 0..UNSORTED {
+        for list in self.occupied_lists().filter(|&list| list != UNSORTED) {
             let head = HEADS + list as u32;
-            let Node { previous: last, next: first, .. } = self.heads[list];
-            if first != head {
-                self.heads[list] = Node { previous: head, next: head, ..UNFILED };
-                self.append(UNSORTED, first, last);
-            }
+            let Node { previous: last, next: first, .. } = std::mem::replace(self.node_mut(head), empty_list(head));
+            self.append(UNSORTED, first, last);
         }
         self.occupied[..LEVELS].fill(0);
         self.cursor_ms = now_ms;
@@ -199,11 +222,11 @@ impl Wheel {
         }
         self.file_pending();
         let Some((start_ms, list)) = self.earliest().filter(|&(start_ms, _)| start_ms <= now_ms) else {
-            self.cursor_ms = if self.heads.is_empty() { 0 } else { now_ms };
+            self.cursor_ms = if self.pages.is_empty() { 0 } else { now_ms };
             return Step::Idle;
         };
         self.cursor_ms = self.cursor_ms.max(start_ms);
-        let id = self.heads[list].next;
+        let id = self.first_of(list);
         let due_ms = self.node(id).due_ms;
         self.unlink(id);
         if due_ms <= now_ms {
@@ -215,9 +238,9 @@ impl Wheel {
 
     /// The groups in slots that have begun by `now_ms`, and those not filed yet. Some may repeat.
     pub fn begun(&self, now_ms: u64) -> impl Iterator<Item = Group> {
-        let lists = (0..self.heads.len()).filter(move |&list| self.start_ms(list) <= now_ms);
+        let lists = self.occupied_lists().filter(move |&list| self.start_ms(list) <= now_ms);
         let filed = lists.flat_map(move |list| {
-            let ids = std::iter::successors(Some(self.heads[list].next), |&id| Some(self.node(id).next));
+            let ids = std::iter::successors(Some(self.first_of(list)), |&id| Some(self.node(id).next));
             ids.take_while(|&id| id < HEADS)
         });
         self.pending.iter().map(|&(id, _)| id).chain(filed).map(Group)
@@ -226,7 +249,7 @@ impl Wheel {
     /// Takes out one of the groups that are due soonest, due or not.
     pub fn take_soonest(&mut self) -> Option<Group> {
         self.file_pending();
-        let id = self.heads[self.earliest()?.1].next;
+        let id = self.first_of(self.earliest()?.1);
         self.unlink(id);
         Some(Group(id))
     }

@@ -4,9 +4,11 @@
 
 use super::scope::{Expiry, Scope};
 use crate::config::EventClasses;
+use crate::memory::Array;
 use crate::store::db::{Db, Handle, Input, Opened};
 use crate::store::shard::{Shard, Tracking};
 use crate::store::value::{Collection, Value, ValueMut, ValueRef, WrongType};
+use std::ops::Range;
 use std::sync::atomic::Ordering;
 
 /// What a new value does to the key's deadline.
@@ -28,7 +30,7 @@ pub struct Key<'a> {
 impl<'a> Key<'a> {
     #[inline(always)]
     pub(super) fn open(shard: &'a mut Shard, scope: &'a mut Scope, name: &'a [u8], hash: u64, guess: Handle) -> Self {
-        let at = Opened::new(&mut shard.dbs[scope.db], name, hash, guess);
+        let at = Opened::new(shard.dbs.open(scope.db), name, hash, guess);
         let mut key = Self { at, tracking: &mut shard.tracking, scope, hidden: None };
         if key.scope.is_overdue(key.at.deadline()) {
             key.hidden = key.at.disregard();
@@ -170,30 +172,27 @@ impl<'a> Key<'a> {
         }
     }
 
-    /// Changes a string in place, first creating it or padding it with zeros to `min_len` bytes.
+    /// Changes a string in place, first creating it or padding it with zeros to `min_len` bytes. `edit` may change
+    /// only the bytes in `ranges`.
     pub fn edit_string<R>(
         &mut self,
         min_len: usize,
+        ranges: impl IntoIterator<Item = Range<usize>>,
         event: &'static str,
         edit: impl FnOnce(&mut [u8]) -> R,
     ) -> Result<R, WrongType> {
         self.string()?;
         let result = match self.at.value_mut() {
             Some(ValueMut::String(bytes)) if bytes.len() >= min_len => edit(bytes),
-            Some(ValueMut::LongString(bytes)) => {
-                if min_len > bytes.capacity() {
-                    bytes.reserve_exact(min_len - bytes.len() + min_len / 8);
-                }
-                bytes.resize(min_len.max(bytes.len()), 0);
-                edit(bytes)
-            }
+            Some(ValueMut::LongString(string)) => string.edit(min_len, ranges, edit),
             short => {
-                let mut bytes = vec![0; min_len];
+                let mut bytes = Array::with_capacity(min_len);
                 if let Some(ValueMut::String(old)) = short {
-                    bytes[..old.len()].copy_from_slice(old);
+                    bytes.extend_from_slice(old);
                 }
-                let result = edit(&mut bytes);
-                self.store(Input::Value(Value::String(bytes)));
+                bytes.resize(min_len);
+                let result = edit(bytes.make_mut());
+                self.store(Input::Value(Value::String(bytes.into())));
                 result
             }
         };

@@ -13,11 +13,8 @@ impl Keyspace {
     pub fn expire_slice(&mut self, id: usize) {
         let (Some(shard), scope) = (self.shards[id].as_deref_mut(), &mut self.scope) else { return };
         let (selected, mut budget, mut due) = (scope.db, EXPIRY_SLICE_KEYS, Vec::new());
-        // Starting anywhere keeps one busy database from starving the others.
-        let (count, first) = (shard.dbs.len(), fastrand::usize(..shard.dbs.len()));
-        for index in (first..count).chain(0..first) {
-            let db = &mut shard.dbs[index];
-            scope.db = index;
+        for (number, db) in shard.dbs.numbered_mut() {
+            scope.db = number;
             budget = db.collect_due(scope.now_ms, budget, &mut due);
             due.drain(..).for_each(|(handle, hash)| expire(db, &mut shard.tracking, scope, handle, hash));
         }
@@ -31,7 +28,7 @@ impl Keyspace {
         let victim = shard.best_victim(&scope.config, &scope.access, scope.now_ms)?;
         if victim.score >= min_score {
             shard.candidates.forget(victim);
-            let db = &mut shard.dbs[victim.db];
+            let db = shard.dbs.open(victim.db);
             let hash = hash_key(db.entry(victim.handle).key(), self.placement.seed);
             let selected = std::mem::replace(&mut scope.db, victim.db);
             discard(db, &mut shard.tracking, scope, victim.handle, hash, true);
@@ -44,11 +41,11 @@ impl Keyspace {
     /// Empties some sparse pages, so that their memory can go back to the system.
     pub fn compact_slice(&mut self, id: usize) {
         // Under a memory limit tightness is worth more moves.
-        let tolerance = if self.scope.config.maxmemory > 0 { 24 } else { 4 };
+        let tolerance = if self.scope.config.maxmemory > 0 { 40 } else { 20 };
         let now_ms = self.now_ms();
         let shard = self.shard_mut(id);
-        let dbs = shard.dbs.iter_mut();
-        if dbs.fold(COMPACTION_SLICE_KEYS, |budget, db| db.compact(tolerance, budget, now_ms)) > 0 {
+        let dbs = shard.dbs.numbered_mut();
+        if dbs.fold(COMPACTION_SLICE_KEYS, |budget, (_, db)| db.compact(tolerance, budget, now_ms)) > 0 {
             shard.tracking.freed_slots = 0;
         }
     }

@@ -150,7 +150,7 @@ impl Keyspace {
     /// with `read` or `write` first.
     pub fn value(&self, name: &[u8]) -> Option<ValueRef<'_>> {
         let (shard, hash) = self.locate(name);
-        let db = &self.shard(shard).expect("the command's route holds its shards").dbs[self.scope.db];
+        let db = self.shard(shard).expect("the command's route holds its shards").dbs.get(self.scope.db)?;
         let handle = db.find(name, hash).filter(|&handle| !self.scope.is_overdue(db.deadline(handle)))?;
         Some(db.entry(handle).value())
     }

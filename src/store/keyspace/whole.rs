@@ -5,6 +5,7 @@ use crate::store::db::{CURSOR_BITS, Db, Handle};
 use crate::store::placement::hash_key;
 use crate::store::shard::Shard;
 use crate::store::value::ValueRef;
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
 impl Keyspace {
@@ -12,9 +13,25 @@ impl Keyspace {
         self.scope.config.databases
     }
 
+    /// The numbers of the databases that have keys, in order.
+    pub fn databases_in_use(&self) -> BTreeSet<usize> {
+        let dbs = self.shards().flat_map(|shard| shard.dbs.numbered());
+        dbs.filter(|(_, db)| db.len() > 0).map(|(number, _)| number).collect()
+    }
+
+    /// Each shard's share of a database, where it has one.
+    pub fn shares_of(&self, db: usize) -> impl Iterator<Item = &Db> {
+        self.shards().filter_map(move |shard| shard.dbs.get(db))
+    }
+
+    /// Each shard's share of each database.
+    pub fn all_shares(&self) -> impl Iterator<Item = &Db> {
+        self.shards().flat_map(|shard| shard.dbs.iter())
+    }
+
     /// Keys in `db`, counting overdue ones that have not been removed yet.
     pub fn len(&self, db: usize) -> usize {
-        self.shards().map(|shard| shard.dbs[db].len()).sum()
+        self.shares_of(db).map(Db::len).sum()
     }
 
     fn visible<'a>(&self, db: &'a Db, handle: Handle) -> Option<(&'a [u8], ValueRef<'a>)> {
@@ -23,7 +40,7 @@ impl Keyspace {
 
     /// Every key of the selected database.
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], ValueRef<'_>)> {
-        let dbs = self.shards().map(|shard| &shard.dbs[self.db()]);
+        let dbs = self.shares_of(self.db());
         dbs.flat_map(move |db| db.handles().filter_map(move |handle| self.visible(db, handle)))
     }
 
@@ -33,7 +50,10 @@ impl Keyspace {
         let (mut id, mut within) = ((cursor >> CURSOR_BITS) as usize, cursor & ((1 << CURSOR_BITS) - 1));
         let mut left = count.max(1);
         while let Some(shard) = self.shard(id) {
-            let db = &shard.dbs[self.db()];
+            let Some(db) = shard.dbs.get(self.db()) else {
+                (id, within) = (id + 1, 0);
+                continue;
+            };
             if left == 0 && db.len() > 0 {
                 return (id as u64) << CURSOR_BITS;
             }
@@ -55,7 +75,7 @@ impl Keyspace {
         let total = Some(self.len(self.db())).filter(|&total| total > 0)?;
         let pick = || {
             let mut nth = fastrand::usize(..total);
-            let mut dbs = self.shards().map(|shard| &shard.dbs[self.db()]);
+            let mut dbs = self.shares_of(self.db());
             let db = dbs.find(|db| nth.checked_sub(db.len()).inspect(|&rest| nth = rest).is_none())?;
             let mut found = None;
             db.sample(1, |handle| found = self.visible(db, handle));
@@ -74,6 +94,11 @@ impl Keyspace {
         }
     }
 
+    pub fn flush_all(&mut self, free_now: bool) {
+        self.scope.log_verbatim();
+        self.databases_in_use().into_iter().for_each(|db| self.flush(db, free_now));
+    }
+
     /// The caller looks after the keys that are awaited in either database.
     pub fn swap(&mut self, a: usize, b: usize) {
         self.scope.stats.changes.add(1);
@@ -89,9 +114,10 @@ impl Keyspace {
     /// Breaks the watches in database `watched` on keys that database `holder` has.
     fn break_watches_on_present(&self, id: usize, watched: usize, holder: usize) {
         let Some(Shard { dbs, tracking, .. }) = self.shard(id) else { return };
+        let Some(holder) = dbs.get(holder) else { return };
         for (key, watchers) in tracking.watchers.in_db(watched) {
-            let found = dbs[holder].find(key, hash_key(key, self.placement.seed));
-            if found.and_then(|handle| self.visible(&dbs[holder], handle)).is_some() {
+            let found = holder.find(key, hash_key(key, self.placement.seed));
+            if found.and_then(|handle| self.visible(holder, handle)).is_some() {
                 watchers.iter().for_each(|flag| flag.store(true, Ordering::Release));
             }
         }

@@ -10,12 +10,13 @@
 use std::ops::Range;
 
 use super::varint;
+use crate::memory::Array;
 
 const HEADER: usize = 12;
 const MAX_SPARE_BYTES: usize = 4096;
 
 #[derive(Clone, Default)]
-pub struct Chunk(Box<[u8]>);
+pub struct Chunk(pub(super) Array<u8>);
 
 /// Bytes that a string of `len` bytes takes in a chunk.
 #[inline]
@@ -39,7 +40,7 @@ impl Chunk {
 
     #[inline]
     fn set_header(&mut self, header: [usize; 3]) {
-        for (word, value) in self.0[..HEADER].as_chunks_mut().0.iter_mut().zip(header) {
+        for (word, value) in self.0.make_mut()[..HEADER].as_chunks_mut().0.iter_mut().zip(header) {
             *word = u32::try_from(value).expect("a chunk under 4 GiB").to_le_bytes();
         }
     }
@@ -62,7 +63,7 @@ impl Chunk {
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.0.len()
+        self.0.heap_bytes()
     }
 
     #[inline]
@@ -173,17 +174,17 @@ impl Chunk {
             self.reallocate(span, len, count, ((before + after) / 4).min(MAX_SPARE_BYTES));
         } else if move_front {
             if before > 0 {
-                self.0.copy_within(start..start + before, end - used);
+                self.0.make_mut().copy_within(start..start + before, end - used);
             }
             self.set_header([count, end - used, end]);
         } else {
             if after > 0 {
-                self.0.copy_within(end - after..end, start + before + len);
+                self.0.make_mut().copy_within(end - after..end, start + before + len);
             }
             self.set_header([count, start, start + used]);
         }
         let gap = self.header()[1] + before;
-        &mut self.0[gap..gap + len]
+        &mut self.0.make_mut()[gap..gap + len]
     }
 
     /// As `splice`, into a new allocation with most of `spare` on the side nearer the change.
@@ -191,13 +192,11 @@ impl Chunk {
         let (before, after) = (&self.body()[..span.start], &self.body()[span.end..]);
         let used = before.len() + len + after.len();
         let start = HEADER + if before.len() < after.len() { spare - spare / 4 } else { spare / 4 };
-        let mut bytes = Vec::with_capacity(HEADER + used + spare);
-        bytes.resize(start, 0);
-        bytes.extend_from_slice(before);
-        bytes.resize(bytes.len() + len, 0);
-        bytes.extend_from_slice(after);
-        bytes.resize(HEADER + used + spare, 0);
-        self.0 = bytes.into_boxed_slice();
+        let mut bytes = Array::for_overwriting(HEADER + used + spare);
+        let body = &mut bytes.make_mut()[start..start + used];
+        body[..before.len()].copy_from_slice(before);
+        body[before.len() + len..].copy_from_slice(after);
+        self.0 = bytes;
         self.set_header([count, start, start + used]);
     }
 }

@@ -1,11 +1,12 @@
-//! Hashes: packed fields and values in insertion order, then a table with one allocation per pair.
+//! Hashes: packed fields and values in insertion order, then a table.
 
 use super::element::Element;
 use super::limits::Limits;
 use super::packed::{Packed, Strings, surely_distinct};
-use super::table::{Keyed, Table};
-use super::varint;
-use crate::store::Collection;
+use super::table::{Layout, NameHash, Place, Table};
+use super::{Frozen, Piece, varint};
+use crate::memory::{Boxed, Mover};
+use crate::store::{Collection, Kind};
 use crate::text::parse_int;
 use either::Either;
 use std::borrow::Cow;
@@ -21,50 +22,50 @@ pub struct Hash(Form);
 #[derive(Clone)]
 enum Form {
     Small(Packed),
-    Large(Box<Table<Pair>>),
+    Large(Boxed<Table<Pairs>>),
 }
 
-/// The field behind its length, then the value.
+/// Entries that are the field behind its length, then the value.
 #[derive(Clone)]
-struct Pair(Box<[u8]>);
+struct Pairs;
 
-impl Pair {
-    fn new(field: &[u8], value: &[u8]) -> Self {
-        let prefix = varint::prefixed_len(field);
-        let mut bytes = Vec::with_capacity(prefix + value.len());
-        bytes.resize(prefix, 0);
-        varint::write_prefixed(field, &mut bytes);
-        bytes.extend_from_slice(value);
-        Self(bytes.into_boxed_slice())
-    }
-
-    #[inline]
-    fn parts(&self) -> (&[u8], &[u8]) {
-        varint::split_prefixed(&self.0).unwrap_or_default()
-    }
-
-    #[inline]
-    fn item(&self) -> (&[u8], Element<'_>) {
-        let (field, value) = self.parts();
-        (field, Element::Stored(value))
-    }
-
-    fn set_value(&mut self, value: &[u8]) {
-        let (field, old) = self.parts();
-        if old.len() == value.len() {
-            let start = self.0.len() - value.len();
-            self.0[start..].copy_from_slice(value);
-        } else {
-            *self = Self::new(field, value);
-        }
+impl Layout for Pairs {
+    fn position(entry: &[u8]) -> u32 {
+        NameHash::of(split_pair(entry).0).position
     }
 }
 
-impl Keyed for Pair {
-    #[inline]
-    fn key(&self) -> &[u8] {
-        self.parts().0
+#[inline]
+pub(super) fn split_pair(entry: &[u8]) -> (&[u8], &[u8]) {
+    varint::split_prefixed(entry).unwrap_or_default()
+}
+
+#[inline]
+fn item(entry: &[u8]) -> (&[u8], Element<'_>) {
+    let (field, value) = split_pair(entry);
+    (field, Element::Stored(value))
+}
+
+/// The place and the value of `field`.
+#[inline]
+fn find<'a>(table: &'a Table<Pairs>, hash: NameHash, field: &[u8]) -> Option<(Place, &'a [u8])> {
+    table.find(hash, |entry| Some(split_pair(entry)).filter(|pair| pair.0 == field).map(|pair| pair.1))
+}
+
+/// Gives whether the field is new.
+fn insert(table: &mut Table<Pairs>, field: &[u8], value: &[u8]) -> bool {
+    let (hash, mut prefix) = (NameHash::of(field), [0; 5]);
+    varint::write(field.len(), prefix.iter_mut());
+    let parts = [&prefix[..varint::width(field.len())], field, value];
+    let found = find(table, hash, field).map(|(place, old)| (place, old.len()));
+    match found {
+        Some((place, len)) if len == value.len() => {
+            table.get_mut(place)[varint::prefixed_len(field)..].copy_from_slice(value);
+        }
+        Some((place, _)) => table.replace(place, hash, &parts),
+        None => table.insert_new(hash, &parts),
     }
+    found.is_none()
 }
 
 /// The form that `value` takes in a small hash. Counters and times are common, and shrink by half.
@@ -120,12 +121,31 @@ impl Collection for Hash {
     fn heap_bytes(&self) -> usize {
         match &self.0 {
             Form::Small(packed) => packed.heap_bytes(),
-            Form::Large(table) => table.heap_bytes(|pair| pair.0.len()),
+            Form::Large(table) => table.box_bytes() + table.heap_bytes(),
         }
     }
 
     fn free_effort(&self) -> usize {
-        if matches!(self.0, Form::Small(_)) { 1 } else { self.len() }
+        match &self.0 {
+            Form::Small(_) => 1,
+            Form::Large(table) => table.nodes.free_effort(),
+        }
+    }
+
+    fn relocate(&mut self, mover: &mut Mover, cursor: usize) -> Option<usize> {
+        match &mut self.0 {
+            Form::Small(packed) => packed.0.relocate(mover).and(None),
+            Form::Large(table) => table.relocate(mover)?.relocate(mover, cursor),
+        }
+    }
+
+    fn freeze(&self) -> Option<Frozen> {
+        match &self.0 {
+            Form::Small(_) => None,
+            Form::Large(table) => {
+                Some(Frozen::of_nodes(&table.nodes, table.len(), Kind::Hash, |node| Piece::Pairs(node)))
+            }
+        }
     }
 }
 
@@ -151,7 +171,7 @@ impl Hash {
                 let mut strings = packed.strings();
                 Either::Left(std::iter::from_fn(move || Some((strings.next()?, unpack(strings.next()?)))))
             }
-            Form::Large(table) => Either::Right(table.iter().map(Pair::item)),
+            Form::Large(table) => Either::Right(table.iter().map(item)),
         }
     }
 
@@ -159,7 +179,7 @@ impl Hash {
     pub fn get(&self, field: &[u8]) -> Option<Element<'_>> {
         match &self.0 {
             Form::Small(packed) => Strings(&packed.body()[packed.find::<2>(field)?]).nth(1).map(unpack),
-            Form::Large(table) => Some(table.get(field)?.item().1),
+            Form::Large(table) => Some(Element::Stored(find(table, NameHash::of(field), field)?.1)),
         }
     }
 
@@ -172,8 +192,8 @@ impl Hash {
                 let count = packed.count() + usize::from(is_new);
                 if !limits.hash().allows(count, field.len().max(value.len())) {
                     let mut table = Table::default();
-                    self.iter().for_each(|(field, value)| table.insert_new(Pair::new(field, &value)));
-                    self.0 = Form::Large(Box::new(table));
+                    self.iter().for_each(|(field, value)| _ = insert(&mut table, field, &value));
+                    self.0 = Form::Large(Boxed::new(table));
                     return self.insert(field, value, limits);
                 }
                 let mut buffer = [0; 9];
@@ -186,14 +206,7 @@ impl Hash {
                 }
                 is_new
             }
-            Form::Large(table) => {
-                if let Some(pair) = table.get_mut(field) {
-                    pair.set_value(value);
-                    return false;
-                }
-                table.insert_new(Pair::new(field, value));
-                true
-            }
+            Form::Large(table) => insert(table.make_mut(), field, value),
         }
     }
 
@@ -205,7 +218,10 @@ impl Hash {
                 packed.splice_strings(pair, &[], packed.count() - 1);
                 true
             }
-            Form::Large(table) => table.remove(field).is_some(),
+            Form::Large(table) => {
+                let place = find(table, NameHash::of(field), field).map(|(place, _)| place);
+                place.map(|place| table.make_mut().remove(place)).is_some()
+            }
         }
     }
 
@@ -213,14 +229,14 @@ impl Hash {
     pub fn random(&self) -> Option<(&[u8], Element<'_>)> {
         match &self.0 {
             Form::Small(packed) => self.iter().nth(fastrand::usize(..packed.count().max(1))),
-            Form::Large(table) => table.random().map(Pair::item),
+            Form::Large(table) => table.random().map(item),
         }
     }
 
     /// Visits about `count` pairs, or all of a small hash, and returns the next cursor: 0 at the end.
     pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut((&'a [u8], Element<'a>))) -> u64 {
         if let Form::Large(table) = &self.0 {
-            return table.scan(cursor, count, |pair| visit(pair.item()));
+            return table.scan(cursor, count, |_, pair| visit(item(pair)));
         }
         self.iter().for_each(visit);
         0

@@ -1,18 +1,29 @@
 //! Lists: one [`Chunk`] while that fits the limit, then a deque of them.
 //!
-//! No chunk in a deque is empty, and only a chunk of one element exceeds the limit.
+//! Only a chunk of one element exceeds the limit.
 
-use std::collections::VecDeque;
-
+use super::Frozen;
 use super::chunk::{Chunk, entry_bytes};
+use super::chunk_deque::{ChunkDeque, Spot};
 use super::limits::{Bound, Limits};
 use super::packed::same;
+use crate::memory::{Boxed, Mover, lazy_free};
 use crate::store::Collection;
+use crate::store::value::FREE_ON_CORE_EFFORT;
+
+/// A removal of about this many chunks takes them off by the group.
+const MANY_CHUNKS: usize = 128;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
     Left,
     Right,
+}
+
+impl End {
+    fn opposite(self) -> Self {
+        if self == Self::Left { Self::Right } else { Self::Left }
+    }
 }
 
 #[derive(Clone)]
@@ -21,13 +32,12 @@ pub struct List(Form);
 #[derive(Clone)]
 enum Form {
     Small(Chunk),
-    Large(Box<Deque>),
+    Large(Boxed<Deque>),
 }
 
 #[derive(Clone)]
 struct Deque {
-    chunks: VecDeque<Chunk>,
-    len: usize,
+    chunks: ChunkDeque,
     /// The limit at the last insertion, so that removals need not be told.
     bound: Bound,
 }
@@ -47,7 +57,7 @@ impl Collection for List {
     fn len(&self) -> usize {
         match &self.0 {
             Form::Small(chunk) => chunk.count(),
-            Form::Large(deque) => deque.len,
+            Form::Large(deque) => deque.chunks.len(),
         }
     }
 
@@ -61,17 +71,28 @@ impl Collection for List {
     fn heap_bytes(&self) -> usize {
         match &self.0 {
             Form::Small(chunk) => chunk.heap_bytes(),
-            Form::Large(deque) => {
-                let chunks = super::extrapolate(deque.chunks.iter().map(Chunk::heap_bytes), deque.chunks.len());
-                size_of::<Deque>() + deque.chunks.capacity() * size_of::<Chunk>() + chunks
-            }
+            Form::Large(deque) => deque.box_bytes() + deque.heap_bytes(),
         }
     }
 
     fn free_effort(&self) -> usize {
         match &self.0 {
             Form::Small(_) => 1,
-            Form::Large(deque) => deque.chunks.len(),
+            Form::Large(deque) => deque.chunks.free_effort(),
+        }
+    }
+
+    fn relocate(&mut self, mover: &mut Mover, cursor: usize) -> Option<usize> {
+        match &mut self.0 {
+            Form::Small(chunk) => chunk.0.relocate(mover).and(None),
+            Form::Large(deque) => deque.relocate(mover)?.relocate(mover, cursor),
+        }
+    }
+
+    fn freeze(&self) -> Option<Frozen> {
+        match &self.0 {
+            Form::Small(_) => None,
+            Form::Large(deque) => Some(Frozen::of_chunks(&deque.chunks)),
         }
     }
 }
@@ -85,13 +106,13 @@ impl List {
     pub fn iter_from(&self, index: usize) -> impl DoubleEndedIterator<Item = &[u8]> + Clone {
         let index = index.min(self.len());
         let (first, within, rest) = match &self.0 {
-            Form::Small(chunk) => (chunk, index, Default::default()),
+            Form::Small(chunk) => (chunk, index, None),
             Form::Large(deque) => {
-                let (at, within) = deque.locate(index);
-                (&deque.chunks[at], within, deque.chunks.range(at + 1..))
+                let (spot, within) = deque.chunks.locate(index);
+                (deque.chunks.get(spot), within, Some(deque.chunks.after(spot)))
             }
         };
-        first.entries(first.offset(within)..first.bytes()).chain(rest.flat_map(Chunk::iter))
+        first.entries(first.offset(within)..first.bytes()).chain(rest.into_iter().flatten().flat_map(Chunk::iter))
     }
 
     pub fn get(&self, index: usize) -> Option<&[u8]> {
@@ -101,12 +122,11 @@ impl List {
     /// The element at `end`.
     #[inline]
     pub fn peek(&self, end: End) -> Option<&[u8]> {
-        match (&self.0, end) {
-            (Form::Small(chunk), End::Left) => chunk.iter().next(),
-            (Form::Small(chunk), End::Right) => chunk.iter().next_back(),
-            (Form::Large(deque), End::Left) => deque.chunks.front()?.iter().next(),
-            (Form::Large(deque), End::Right) => deque.chunks.back()?.iter().next_back(),
-        }
+        let chunk = match &self.0 {
+            Form::Small(chunk) => chunk,
+            Form::Large(deque) => deque.chunks.get(deque.chunks.end(end)?),
+        };
+        if end == End::Left { chunk.iter().next() } else { chunk.iter().next_back() }
     }
 
     #[inline]
@@ -120,11 +140,15 @@ impl List {
         match &mut self.0 {
             Form::Small(chunk) if has_room(chunk, element, bound) => chunk.insert(chunk.offset(index), &[element]),
             Form::Small(chunk) => {
-                let mut deque = Deque { len: chunk.count(), chunks: [std::mem::take(chunk)].into(), bound };
+                let mut deque = Deque { chunks: ChunkDeque::default(), bound };
+                if chunk.count() > 0 {
+                    deque.chunks.push(End::Right, std::mem::take(chunk));
+                }
                 deque.insert(index, element);
-                self.0 = Form::Large(Box::new(deque));
+                self.0 = Form::Large(Boxed::new(deque));
             }
             Form::Large(deque) => {
+                let deque = deque.make_mut();
                 deque.bound = bound;
                 deque.insert(index, element);
             }
@@ -135,9 +159,9 @@ impl List {
     pub fn set(&mut self, index: usize, element: &[u8], limits: Limits) {
         match &mut self.0 {
             Form::Small(chunk) => chunk.remove(index..index + 1),
-            Form::Large(deque) => deque.remove(index),
+            Form::Large(deque) => deque.make_mut().remove(index),
         }
-        self.settle();
+        self.shrink_form();
         self.insert(index, element, limits);
     }
 
@@ -146,29 +170,32 @@ impl List {
         let count = count.min(self.len());
         match &mut self.0 {
             Form::Small(chunk) => discard_from(chunk, end, count),
-            Form::Large(deque) => deque.discard(end, count),
+            Form::Large(deque) => deque.make_mut().discard(end, count),
         }
-        self.settle();
+        self.shrink_form();
     }
 
     /// Removes up to `limit` elements equal to `element`, those nearest to `from` first, and says how many.
     pub fn remove_equal(&mut self, element: &[u8], from: End, limit: usize) -> usize {
         let removed = match &mut self.0 {
             Form::Small(chunk) => remove_equal_from(chunk, element, from, limit),
-            Form::Large(deque) => deque.remove_equal(element, from, limit),
+            Form::Large(deque) => deque.make_mut().remove_equal(element, from, limit),
         };
-        self.settle();
+        self.shrink_form();
         removed
     }
 
     /// Returns to the small form at half the limit, so that a list near the limit does not flip back and forth.
     #[inline]
-    fn settle(&mut self) {
+    fn shrink_form(&mut self) {
         if let Form::Large(deque) = &mut self.0
-            && deque.chunks.len() <= 1
-            && deque.chunks.front().is_none_or(|chunk| deque.bound.allows(2 * chunk.count(), 2 * chunk.bytes()))
+            && deque.chunks.chunk_count() <= 1
+            && let only = deque.chunks.end(End::Left)
+            && only
+                .map(|spot| deque.chunks.get(spot))
+                .is_none_or(|chunk| deque.bound.allows(2 * chunk.count(), 2 * chunk.bytes()))
         {
-            self.0 = Form::Small(deque.chunks.pop_front().unwrap_or_default());
+            self.0 = Form::Small(only.map(|spot| deque.make_mut().chunks.take(spot)).unwrap_or_default());
         }
     }
 }
@@ -197,101 +224,106 @@ fn remove_equal_from(chunk: &mut Chunk, element: &[u8], from: End, limit: usize)
 }
 
 impl Deque {
-    /// The chunk that holds `index` and the index within it. The length maps to the end of the last chunk.
-    #[inline]
-    fn locate(&self, index: usize) -> (usize, usize) {
-        let (mut at, mut first) = (0, 0);
-        if index < self.len / 2 {
-            while first + self.chunks[at].count() <= index {
-                first += self.chunks[at].count();
-                at += 1;
-            }
-        } else {
-            at = self.chunks.len() - 1;
-            first = self.len - self.chunks[at].count();
-            while first > index {
-                at -= 1;
-                first -= self.chunks[at].count();
-            }
-        }
-        (at, index - first)
+    fn heap_bytes(&self) -> usize {
+        self.chunks.heap_bytes()
     }
 
+    fn relocate(&mut self, mover: &mut Mover, cursor: usize) -> Option<usize> {
+        self.chunks.relocate(mover, cursor)
+    }
+
+    #[inline]
     fn insert(&mut self, index: usize, element: &[u8]) {
-        let (at, within) = self.locate(index);
-        self.len += 1;
-        let chunk = &mut self.chunks[at];
-        if chunk.count() == 0 || has_room(chunk, element, self.bound) {
-            chunk.insert(chunk.offset(within), &[element]);
-        } else if within == 0 || within == chunk.count() {
-            chunk.shrink_to_fit();
-            self.chunks.insert(at + usize::from(within > 0), Chunk::of(element));
-            self.merge_around(at);
-        } else {
-            let tail = chunk.split_off(within);
-            self.chunks.insert(at + 1, tail);
-            self.chunks.insert(at + 1, Chunk::of(element));
-            self.merge_around(at + 2);
-            self.merge_around(at);
+        if self.chunks.len() == 0 {
+            return self.chunks.push(End::Left, Chunk::of(element));
         }
+        let (spot, within) = self.chunks.locate(index);
+        if has_room(self.chunks.get(spot), element, self.bound) {
+            self.chunks.edit(spot, |chunk| chunk.insert(chunk.offset(within), &[element]));
+        } else {
+            self.insert_beside_full(spot, within, index, element);
+        }
+    }
+
+    #[inline(never)]
+    fn insert_beside_full(&mut self, spot: Spot, within: usize, index: usize, element: &[u8]) {
+        if within == 0 || within == self.chunks.get(spot).count() {
+            self.chunks.edit(spot, Chunk::shrink_to_fit);
+            self.chunks.insert(spot, if within == 0 { End::Left } else { End::Right }, Chunk::of(element));
+        } else {
+            let tail = self.chunks.edit(spot, |chunk| chunk.split_off(within));
+            self.chunks.insert(spot, End::Right, tail);
+            self.chunks.insert(self.chunks.locate(index).0, End::Left, Chunk::of(element));
+            self.merge_around(index + 1);
+            self.merge_around(index - 1);
+        }
+        self.merge_around(index);
     }
 
     fn remove(&mut self, index: usize) {
-        let (at, within) = self.locate(index);
-        self.len -= 1;
-        self.chunks[at].remove(within..within + 1);
-        if self.chunks[at].count() == 0 {
-            self.chunks.remove(at);
+        let (spot, within) = self.chunks.locate(index);
+        self.chunks.edit(spot, |chunk| chunk.remove(within..within + 1));
+    }
+
+    #[inline]
+    fn discard(&mut self, end: End, mut count: usize) {
+        while count > 0
+            && let Some(spot) = self.chunks.end(end)
+        {
+            if count < self.chunks.get(spot).count() {
+                return self.chunks.edit(spot, |chunk| discard_from(chunk, end, count));
+            }
+            count -= self.discard_whole_chunks(spot, end, count);
         }
     }
 
-    fn discard(&mut self, end: End, mut count: usize) {
-        self.len -= count;
-        while count > 0 {
-            let at = if end == End::Left { 0 } else { self.chunks.len() - 1 };
-            let chunk = &mut self.chunks[at];
-            if count < chunk.count() {
-                return discard_from(chunk, end, count);
-            }
-            count -= chunk.count();
-            self.chunks.remove(at);
-            if self.chunks.capacity() > 16 + 8 * self.chunks.len() {
-                self.chunks.shrink_to(2 * self.chunks.len());
-            }
+    /// Removes the chunk at `end`, or many if `count` covers them. Gives the number of elements that have gone.
+    fn discard_whole_chunks(&mut self, spot: Spot, end: End, count: usize) -> usize {
+        let is_many = count > MANY_CHUNKS * self.chunks.get(spot).count();
+        let groups = if is_many { self.chunks.split_off_groups(end, count) } else { ChunkDeque::default() };
+        let len = groups.len();
+        if groups.free_effort() > FREE_ON_CORE_EFFORT {
+            lazy_free::dispose(groups);
         }
+        if len > 0 { len } else { self.chunks.take(spot).count() }
     }
 
     fn remove_equal(&mut self, element: &[u8], from: End, limit: usize) -> usize {
-        // Visited chunks are popped and pushed back, so dropping and merging them shifts no others.
-        let mut visited: Vec<Chunk> = Vec::new();
-        let mut removed = 0;
-        while removed < limit {
-            let next = if from == End::Left { self.chunks.pop_front() } else { self.chunks.pop_back() };
-            let Some(mut chunk) = next else { break };
-            removed += remove_equal_from(&mut chunk, element, from, limit - removed);
-            visited.extend((chunk.count() > 0).then_some(chunk));
+        // `passed` counts the elements that have been looked at and kept.
+        let (mut removed, mut passed) = (0, 0);
+        let mut next = self.chunks.end(from);
+        while let Some(spot) = next.filter(|_| removed < limit) {
+            let chunk = self.chunks.get(spot);
+            let count = chunk.count();
+            if !chunk.iter().any(|entry| same(entry, element)) {
+                (passed, next) = (passed + count, self.chunks.beside(spot, from.opposite()));
+                continue;
+            }
+            let gone = self.chunks.edit(spot, |chunk| remove_equal_from(chunk, element, from, limit - removed));
+            (removed, passed) = (removed + gone, passed + count - gone);
+            let len = self.chunks.len();
+            let index_of = |nth: usize| if from == End::Left { nth } else { len - 1 - nth };
+            if passed > 0 {
+                self.merge(index_of(passed - 1), from);
+            }
+            next = (passed < len).then(|| self.chunks.locate(index_of(passed)).0);
         }
-        for chunk in visited.into_iter().rev() {
-            let at = if from == End::Left { 0 } else { self.chunks.len() };
-            self.chunks.insert(at, chunk);
-            self.merge_around(at);
-        }
-        self.len -= removed;
         removed
     }
 
-    /// Joins the chunk `at` with each neighbour that the limit allows.
-    fn merge_around(&mut self, at: usize) {
-        for right in [at + 1, at] {
-            if right == 0 || right >= self.chunks.len() {
-                continue;
-            }
-            let (first, second) = (&self.chunks[right - 1], &self.chunks[right]);
-            if self.bound.allows(first.count() + second.count(), first.bytes() + second.bytes())
-                && let Some(second) = self.chunks.remove(right)
-            {
-                self.chunks[right - 1].append(&second);
-            }
+    /// Joins the chunk that holds `index` with each neighbour that the limit allows.
+    fn merge_around(&mut self, index: usize) {
+        self.merge(index, End::Right);
+        self.merge(index, End::Left);
+    }
+
+    fn merge(&mut self, index: usize, side: End) {
+        let (spot, _) = self.chunks.locate(index);
+        let Some(other) = self.chunks.beside(spot, side) else { return };
+        let (first, second) = (self.chunks.get(spot), self.chunks.get(other));
+        if self.bound.allows(first.count() + second.count(), first.bytes() + second.bytes()) {
+            let right = self.chunks.take(spot.max(other));
+            self.chunks.edit(spot.min(other), |left| left.append(&right));
         }
     }
 }

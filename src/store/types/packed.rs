@@ -1,4 +1,4 @@
-//! The small form of hashes and sets: one allocation with no spare byte.
+//! The small form of hashes and sets: one allocation with next to no spare room.
 //!
 //! ```text
 //! count: u16 | tag: u8 | body
@@ -10,11 +10,13 @@
 use std::ops::Range;
 
 use super::varint;
+use crate::memory::Array;
 
 const HEADER: usize = 3;
+const MAX_SPARE_BYTES: usize = 32;
 
 #[derive(Clone, Default)]
-pub struct Packed(Box<[u8]>);
+pub struct Packed(pub(super) Array<u8>);
 
 impl Packed {
     /// `count` entries made of `strings`, in one allocation.
@@ -41,7 +43,7 @@ impl Packed {
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.0.len()
+        self.0.heap_bytes()
     }
 
     /// Replaces `range` of the body by a gap of `len` bytes for the caller to fill, and rewrites the header.
@@ -55,18 +57,23 @@ impl Packed {
         if len != range.len() {
             let tail = HEADER + range.end..HEADER + self.body().len();
             let total = gap.end + tail.len();
-            let mut bytes = std::mem::take(&mut self.0).into_vec();
-            if total > bytes.len() {
-                bytes.reserve_exact(total - bytes.len());
-                bytes.resize(total, 0);
+            if (total..total + MAX_SPARE_BYTES + total / 8).contains(&self.0.capacity()) {
+                self.0.resize(total.max(self.0.len()));
+                self.0.make_mut().copy_within(tail, gap.end);
+                self.0.resize(total);
+            } else {
+                // Room to grow saves a copy for every insertion, which matters only once there is much to copy.
+                let mut bytes = Array::for_overwriting(total + if total > self.0.len() { total / 256 * 16 } else { 0 });
+                bytes.resize(total);
+                let new = bytes.make_mut();
+                new[HEADER..gap.start].copy_from_slice(&self.body()[..range.start]);
+                new[gap.end..].copy_from_slice(&self.body()[range.end..]);
+                self.0 = bytes;
             }
-            bytes.copy_within(tail, gap.end);
-            bytes.truncate(total);
-            self.0 = bytes.into_boxed_slice();
         }
-        let [low, high] = (count as u16).to_le_bytes();
-        self.0[..HEADER].copy_from_slice(&[low, high, tag]);
-        &mut self.0[gap]
+        let (bytes, [low, high]) = (self.0.make_mut(), (count as u16).to_le_bytes());
+        bytes[..HEADER].copy_from_slice(&[low, high, tag]);
+        &mut bytes[gap]
     }
 
     /// Replaces `range` of the body by length-prefixed `strings`.

@@ -4,8 +4,10 @@ use super::element::Element;
 use super::intset::{self, is_intset};
 use super::limits::Limits;
 use super::packed::{Packed, surely_distinct};
-use super::table::{Keyed, Table};
-use crate::store::Collection;
+use super::table::{Layout, NameHash, Place, Table};
+use super::{Frozen, Piece};
+use crate::memory::{Boxed, Mover};
+use crate::store::{Collection, Kind};
 use crate::text::parse_int;
 use either::Either;
 
@@ -15,14 +17,22 @@ pub struct Set(Form);
 #[derive(Clone)]
 enum Form {
     Small(Packed),
-    Large(Box<Table<Box<[u8]>>>),
+    Large(Boxed<Table<Members>>),
 }
 
-impl Keyed for Box<[u8]> {
-    #[inline]
-    fn key(&self) -> &[u8] {
-        self
+/// Entries that are a member and nothing else.
+#[derive(Clone)]
+struct Members;
+
+impl Layout for Members {
+    fn position(entry: &[u8]) -> u32 {
+        NameHash::of(entry).position
     }
+}
+
+#[inline]
+fn find(table: &Table<Members>, hash: NameHash, member: &[u8]) -> Option<Place> {
+    table.find(hash, |entry| (entry == member).then_some(())).map(|(place, ())| place)
 }
 
 impl Default for Set {
@@ -51,12 +61,31 @@ impl Collection for Set {
     fn heap_bytes(&self) -> usize {
         match &self.0 {
             Form::Small(packed) => packed.heap_bytes(),
-            Form::Large(table) => table.heap_bytes(|member| member.len()),
+            Form::Large(table) => table.box_bytes() + table.heap_bytes(),
         }
     }
 
     fn free_effort(&self) -> usize {
-        if matches!(self.0, Form::Small(_)) { 1 } else { self.len() }
+        match &self.0 {
+            Form::Small(_) => 1,
+            Form::Large(table) => table.nodes.free_effort(),
+        }
+    }
+
+    fn relocate(&mut self, mover: &mut Mover, cursor: usize) -> Option<usize> {
+        match &mut self.0 {
+            Form::Small(packed) => packed.0.relocate(mover).and(None),
+            Form::Large(table) => table.relocate(mover)?.relocate(mover, cursor),
+        }
+    }
+
+    fn freeze(&self) -> Option<Frozen> {
+        match &self.0 {
+            Form::Small(_) => None,
+            Form::Large(table) => {
+                Some(Frozen::of_nodes(&table.nodes, table.len(), Kind::Set, |node| Piece::Members(node)))
+            }
+        }
     }
 }
 
@@ -75,7 +104,7 @@ impl Set {
                 Either::Left((0..packed.count()).map(|index| Element::of_integer(intset::get(packed, index))))
             }
             Form::Small(packed) => Either::Right(Either::Left(packed.strings().map(Element::Stored))),
-            Form::Large(table) => Either::Right(Either::Right(table.iter().map(|member| Element::Stored(member)))),
+            Form::Large(table) => Either::Right(Either::Right(table.iter().map(Element::Stored))),
         }
     }
 
@@ -83,7 +112,7 @@ impl Set {
         match &self.0 {
             Form::Small(packed) if is_intset(packed) => find_integer(packed, member).is_some(),
             Form::Small(packed) => packed.find::<1>(member).is_some(),
-            Form::Large(table) => table.get(member).is_some(),
+            Form::Large(table) => find(table, NameHash::of(member), member).is_some(),
         }
     }
 
@@ -101,12 +130,18 @@ impl Set {
             }
             return true;
         }
-        if self.contains(member) {
+        if matches!(self.0, Form::Small(_)) && self.contains(member) {
             return false;
         }
         let fits = |count: usize, member: &[u8]| limits.set().allows(count + 1, member.len());
         match &mut self.0 {
-            Form::Large(table) => table.insert_new(member.into()),
+            Form::Large(table) => {
+                let hash = NameHash::of(member);
+                if find(table, hash, member).is_some() {
+                    return false;
+                }
+                table.make_mut().insert_new(hash, &[member]);
+            }
             Form::Small(packed) if !fits(packed.count(), member) => self.enlarge(member),
             Form::Small(packed) if !is_intset(packed) => packed.push(&[member]),
             Form::Small(_) => {
@@ -125,10 +160,11 @@ impl Set {
 
     /// Moves to the large form, adding a member that is absent.
     fn enlarge(&mut self, added: &[u8]) {
-        let mut table = Table::<Box<[u8]>>::default();
-        self.iter().for_each(|member| table.insert_new((*member).into()));
-        table.insert_new(added.into());
-        self.0 = Form::Large(Box::new(table));
+        let mut table = Table::default();
+        self.iter()
+            .chain([Element::Stored(added)])
+            .for_each(|member| table.insert_new(NameHash::of(&member), &[&member]));
+        self.0 = Form::Large(Boxed::new(table));
     }
 
     /// Removes `member` and says whether it was there.
@@ -144,7 +180,9 @@ impl Set {
                 packed.splice_strings(span, &[], packed.count() - 1);
                 true
             }
-            Form::Large(table) => table.remove(member).is_some(),
+            Form::Large(table) => {
+                find(table, NameHash::of(member), member).map(|place| table.make_mut().remove(place)).is_some()
+            }
         }
     }
 
@@ -158,14 +196,14 @@ impl Set {
                 }
                 packed.strings().nth(index).map(Element::Stored)
             }
-            Form::Large(table) => table.random().map(|member| Element::Stored(member)),
+            Form::Large(table) => table.random().map(Element::Stored),
         }
     }
 
     /// Visits about `count` members, or all of a small set, and returns the next cursor: 0 at the end.
     pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(Element<'a>)) -> u64 {
         if let Form::Large(table) = &self.0 {
-            return table.scan(cursor, count, |member| visit(Element::Stored(member)));
+            return table.scan(cursor, count, |_, member| visit(Element::Stored(member)));
         }
         self.iter().for_each(visit);
         0

@@ -1,193 +1,247 @@
-//! The hash table of large hashes, sets and sorted sets: linear hashing over small hashbrown segments.
+//! The hash table of large hashes, sets and sorted sets: extendible hashing over [`Node`]s.
 //!
-//! With `n` segments, an entry's *slot* (32 bits of its hash) modulo the next power of two names its segment,
-//! or, if that one does not exist yet, the segment half that power lower. Growth splits one segment and shrinking
-//! merges one, so no step rehashes more than a few hundred entries.
+//! The top 32 bits of a name's hash are its *position*. A node holds all positions that start with some bits, and a
+//! directory leads from a position's first bits to its node. A full node splits in two and sparse siblings join, so no
+//! step rehashes more than one node, and a position is a scan cursor that survives any resizing.
 //!
-//! Reversing a slot's bits gives a *position*. Every segment holds one interval of positions whatever `n` is,
-//! so a position is a scan cursor that survives any resizing.
+//! A node's label is its bits behind a leading one.
 
+use super::node::{MAX_ENTRIES, Node};
+use super::nodes::Nodes;
+use crate::memory::{Array, Mover};
+use std::marker::PhantomData;
+use std::ops::Range;
 use std::sync::LazyLock;
-
-use hashbrown::HashTable;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-/// The mean segment length above which the table splits. The longest are about twice this.
-const SPLIT_LOAD: usize = 100;
-const MERGE_LOAD: usize = SPLIT_LOAD / 3;
-/// Segments are kept in pages so that adding one never moves them all.
-const PAGE_SEGMENTS: usize = 512;
 const POSITIONS: u64 = 1 << 32;
+const ROOT_LABEL: u32 = 1;
+/// The cache lines that a full node's tags and offsets can lie on.
+const SLOT_LINES: usize = 4;
 
 static SEED: LazyLock<u64> = LazyLock::new(|| getrandom::u64().unwrap_or_else(|_| fastrand::u64(..)));
 
-/// An entry that carries its own key.
-pub trait Keyed {
-    fn key(&self) -> &[u8];
+#[derive(Clone, Copy)]
+pub struct NameHash {
+    pub position: u32,
+    pub tag: u8,
 }
 
-#[derive(Clone)]
-pub struct Table<T> {
-    pages: Vec<Vec<HashTable<T>>>,
-    segments: usize,
-    len: usize,
-    /// No segment is longer than this.
-    longest: usize,
-}
-
-#[inline]
-fn hash(key: &[u8]) -> u64 {
-    xxh3_64_with_seed(key, *SEED)
-}
-
-fn rehash<T: Keyed>(entry: &T) -> u64 {
-    hash(entry.key())
-}
-
-/// hashbrown takes the lowest bits for the bucket and the top seven for its tag; these are clear of both.
-#[inline]
-fn slot(hash: u64) -> u32 {
-    (hash >> 24) as u32
-}
-
-impl<T> Default for Table<T> {
-    fn default() -> Self {
-        Self { pages: vec![vec![HashTable::new()]], segments: 1, len: 0, longest: 0 }
+impl NameHash {
+    #[inline]
+    pub fn of(name: &[u8]) -> Self {
+        let hash = xxh3_64_with_seed(name, *SEED);
+        Self { position: (hash >> 32) as u32, tag: hash as u8 }
     }
 }
 
-impl<T: Keyed> Table<T> {
+/// What a table's entries are.
+pub trait Layout: Clone {
+    fn position(entry: &[u8]) -> u32;
+}
+
+/// Where an entry is, until the table next changes.
+#[derive(Clone, Copy)]
+pub struct Place {
+    node: usize,
+    at: usize,
+}
+
+#[derive(Clone)]
+pub struct Table<L> {
+    pub(super) nodes: Nodes,
+    /// Node numbers. Its length is a power of two.
+    directory: Array<u32>,
+    len: usize,
+    /// How many nodes have a single place in the directory. Without any it is halved.
+    deepest: usize,
+    layout: PhantomData<L>,
+}
+
+fn positions_of(label: u32) -> Range<u64> {
+    let width = POSITIONS >> label.ilog2();
+    let start = u64::from(label ^ 1 << label.ilog2()) * width;
+    start..start + width
+}
+
+impl<L> Default for Table<L> {
+    fn default() -> Self {
+        let mut nodes = Nodes::default();
+        nodes.push(Node::labelled(ROOT_LABEL));
+        Self { nodes, directory: Array::from_slice(&[0]), len: 0, deepest: 1, layout: PhantomData }
+    }
+}
+
+impl<L: Layout> Table<L> {
     pub fn len(&self) -> usize {
         self.len
     }
 
-    /// The table's own bytes and its entries', estimated with `entry_bytes`.
-    pub fn heap_bytes(&self, entry_bytes: impl Fn(&T) -> usize) -> usize {
-        let segment_bytes = |segment: &HashTable<T>| size_of_val(segment) + segment.allocation_size();
-        size_of::<Self>()
-            + super::extrapolate(self.pages.iter().flatten().map(segment_bytes), self.segments)
-            + super::extrapolate(self.iter().map(entry_bytes), self.len)
+    pub fn heap_bytes(&self) -> usize {
+        self.directory.heap_bytes() + self.nodes.heap_bytes()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &T> + Clone {
-        self.pages.iter().flatten().flatten()
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> + Clone {
+        self.nodes.iter().flat_map(Node::iter)
     }
 
     #[inline]
-    fn index_of(&self, slot: u32) -> usize {
-        let power = self.segments.next_power_of_two();
-        let index = slot as usize & (power - 1);
-        if index < self.segments { index } else { index - power / 2 }
+    fn cell_of(&self, position: u64) -> usize {
+        ((position * self.directory.len() as u64) >> 32) as usize
     }
 
     #[inline]
-    fn segment(&self, index: usize) -> &HashTable<T> {
-        &self.pages[index / PAGE_SEGMENTS][index % PAGE_SEGMENTS]
+    fn node_of(&self, position: u32) -> usize {
+        self.directory[self.cell_of(position.into())] as usize
     }
 
+    /// Starts loading what a search for `hash` reads first.
     #[inline]
-    fn segment_mut(&mut self, index: usize) -> &mut HashTable<T> {
-        &mut self.pages[index / PAGE_SEGMENTS][index % PAGE_SEGMENTS]
+    pub fn prefetch(&self, hash: NameHash, lines: usize) {
+        self.nodes.get(self.node_of(hash.position)).prefetch(lines);
     }
 
+    /// The first entry with this hash for which `test` gives something.
     #[inline]
-    pub fn get(&self, key: &[u8]) -> Option<&T> {
-        let hash = hash(key);
-        self.segment(self.index_of(slot(hash))).find(hash, |entry| entry.key() == key)
+    pub fn find<'a, R>(&'a self, hash: NameHash, mut test: impl FnMut(&'a [u8]) -> Option<R>) -> Option<(Place, R)> {
+        let number = self.node_of(hash.position);
+        let node = self.nodes.get(number);
+        node.prefetch(SLOT_LINES);
+        node.candidates(hash.tag).find_map(|at| Some((Place { node: number, at }, test(node.get(at))?)))
     }
 
+    pub fn get_mut(&mut self, place: Place) -> &mut [u8] {
+        self.nodes.get_mut(place.node).get_mut(place.at)
+    }
+
+    /// Adds an entry, the concatenation of `parts`, whose name is absent.
     #[inline]
-    pub fn get_mut(&mut self, key: &[u8]) -> Option<&mut T> {
-        let hash = hash(key);
-        self.segment_mut(self.index_of(slot(hash))).find_mut(hash, |entry| entry.key() == key)
-    }
-
-    /// Adds an entry whose key is absent.
-    pub fn insert_new(&mut self, entry: T) {
-        self.place(entry);
+    pub fn insert_new(&mut self, hash: NameHash, parts: &[&[u8]]) {
+        while self.nodes.get(self.node_of(hash.position)).is_full() {
+            self.split(self.node_of(hash.position));
+        }
+        let node = self.nodes.get_mut(self.node_of(hash.position));
+        node.insert(node.len(), hash.tag, parts);
         self.len += 1;
-        if self.len > self.segments * SPLIT_LOAD {
-            self.split();
-        }
     }
 
-    pub fn remove(&mut self, key: &[u8]) -> Option<T> {
-        let hash = hash(key);
-        let segment = self.segment_mut(self.index_of(slot(hash)));
-        let (entry, _) = segment.find_entry(hash, |entry| entry.key() == key).ok()?.remove();
-        // Besides memory, this bounds the tries that `random` needs.
-        if segment.len() * 8 < segment.num_buckets() {
-            segment.shrink_to(segment.len() * 2, rehash);
-        }
+    /// Gives an entry other bytes with the same name.
+    pub fn replace(&mut self, place: Place, hash: NameHash, parts: &[&[u8]]) {
+        self.nodes.get_mut(place.node).remove(place.at..place.at + 1);
         self.len -= 1;
-        if self.segments > 1 && self.len < self.segments * MERGE_LOAD {
-            self.merge();
+        self.insert_new(hash, parts);
+    }
+
+    pub fn remove(&mut self, Place { mut node, at }: Place) {
+        self.nodes.get_mut(node).remove(at..at + 1);
+        self.len -= 1;
+        while self.nodes.get(node).is_sparse()
+            && let Some(joined) = self.join_sibling(node)
+        {
+            node = joined;
         }
-        Some(entry)
     }
 
-    fn place(&mut self, entry: T) {
-        let hash = rehash(&entry);
-        let segment = self.segment_mut(self.index_of(slot(hash)));
-        segment.insert_unique(hash, entry, rehash);
-        let len = segment.len();
-        self.longest = self.longest.max(len);
+    fn is_deepest(&self, label: u32) -> bool {
+        1 << label.ilog2() == self.directory.len()
     }
 
-    fn split(&mut self) {
-        let added = self.segments;
-        let source = self.segment_mut(added - (1 << added.ilog2()));
-        let half = source.len() / 2;
-        let entries = std::mem::replace(source, HashTable::with_capacity(half));
-        if added.is_multiple_of(PAGE_SEGMENTS) {
-            self.pages.push(Vec::new());
+    /// Makes the directory lead to a node.
+    fn point_at(&mut self, number: usize) {
+        let positions = positions_of(self.nodes.get(number).label);
+        let cells = self.cell_of(positions.start)..self.cell_of(positions.end);
+        self.directory.make_mut()[cells].fill(number as u32);
+    }
+
+    #[cold]
+    fn split(&mut self, number: usize) {
+        let old = std::mem::take(self.nodes.get_mut(number));
+        assert!(old.label.ilog2() < 31, "the hash no longer spreads names");
+        if self.is_deepest(old.label) {
+            let doubled: Vec<[u32; 2]> = self.directory.iter().map(|&number| [number; 2]).collect();
+            (self.directory, self.deepest) = (Array::from_slice(doubled.as_flattened()), 0);
         }
-        self.pages[added / PAGE_SEGMENTS].push(HashTable::with_capacity(half));
-        self.segments += 1;
-        entries.into_iter().for_each(|entry| self.place(entry));
+        let middle = positions_of(2 * old.label + 1).start;
+        let upper =
+            (0..old.len()).fold(0u64, |bits, at| bits | u64::from(u64::from(L::position(old.get(at))) >= middle) << at);
+        let half = |side: u32| {
+            old.select(2 * old.label + side, (0..old.len()).filter(move |at| (upper >> at) as u32 & 1 == side))
+        };
+        *self.nodes.get_mut(number) = half(0);
+        let added = self.nodes.push(half(1));
+        self.point_at(added);
+        self.deepest += 2 * usize::from(self.is_deepest(2 * old.label));
     }
 
-    fn merge(&mut self) {
-        self.segments -= 1;
-        let entries = self.pages[self.segments / PAGE_SEGMENTS].pop();
-        self.pages.truncate(self.segments.div_ceil(PAGE_SEGMENTS));
-        entries.into_iter().flatten().for_each(|entry| self.place(entry));
+    /// Gives the number of the node that has the entries of both, if they have been joined.
+    #[inline(never)]
+    fn join_sibling(&mut self, number: usize) -> Option<usize> {
+        let label = Some(self.nodes.get(number).label).filter(|&label| label != ROOT_LABEL)?;
+        let other = self.node_of(positions_of(label ^ 1).start as u32);
+        if self.nodes.get(other).label != label ^ 1 || !self.nodes.get(other).can_join(self.nodes.get(number)) {
+            return None;
+        }
+        // The lower number stays, so that filling the other's place does not move it.
+        let (kept, dropped) = (number.min(other), number.max(other));
+        let emptied = std::mem::take(self.nodes.get_mut(dropped));
+        let joined = self.nodes.get_mut(kept);
+        (0..emptied.len()).for_each(|at| joined.insert_from(joined.len(), &emptied, at));
+        joined.label = label / 2;
+        self.point_at(kept);
+        if let Some(last) = self.nodes.pop().filter(|_| dropped < self.nodes.len()) {
+            *self.nodes.get_mut(dropped) = last;
+            self.point_at(dropped);
+        }
+        self.deepest -= 2 * usize::from(self.is_deepest(label));
+        if self.deepest == 0 {
+            let halved: Vec<u32> = self.directory.iter().step_by(2).copied().collect();
+            self.deepest = halved.chunks(2).filter(|pair| pair.get(1) != pair.first()).flatten().count();
+            self.directory = Array::from_slice(&halved);
+        }
+        Some(kept)
     }
 
     /// Any entry, each as likely as the next, in constant expected time.
-    pub fn random(&self) -> Option<&T> {
-        if self.len == 0 {
-            return None;
-        }
-        // Accepting a segment in proportion to its length is what makes the draw fair.
-        let segment = loop {
-            let segment = self.segment(fastrand::usize(..self.segments));
-            if self.segments == 1 || fastrand::usize(..self.longest) < segment.len() {
-                break segment;
-            }
-        };
-        std::iter::repeat_with(|| fastrand::usize(..segment.num_buckets())).find_map(|index| segment.get_bucket(index))
+    pub fn random(&self) -> Option<&[u8]> {
+        let (nodes, slots) = (self.nodes.len(), self.len.min(MAX_ENTRIES));
+        // Drawing again where the slot is empty is what makes it fair.
+        let draws = std::iter::repeat_with(|| (self.nodes.get(fastrand::usize(..nodes)), fastrand::usize(..slots)));
+        draws
+            .take(if slots == 0 { 0 } else { usize::MAX })
+            .find(|(node, at)| *at < node.len())
+            .map(|(node, at)| node.get(at))
     }
 
-    /// Visits about `count` entries from `cursor` on and returns the next cursor, 0 at the end.
+    /// Visits `count` entries from `cursor` on, each with its tag, and returns the next cursor, 0 at the end.
     /// An entry that is present throughout a scan is visited exactly once.
-    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a T)) -> u64 {
-        let stride = POSITIONS.div_ceil(self.len.max(1) as u64).saturating_mul(count.max(1) as u64);
-        let wanted = cursor..cursor.saturating_add(stride).min(POSITIONS);
-        let power = self.segments.next_power_of_two();
-        let mut position = cursor;
-        while position < wanted.end {
-            let index = self.index_of((position as u32).reverse_bits());
-            let is_split = (index | (power / 2)) < self.segments;
-            let start = u64::from((index as u32).reverse_bits());
-            position = start + POSITIONS / if is_split { power } else { power / 2 } as u64;
-            let whole = wanted.start <= start && position <= wanted.end;
-            for entry in self.segment(index) {
-                if whole || wanted.contains(&slot(rehash(entry)).reverse_bits().into()) {
-                    visit(entry);
+    pub fn scan<'a>(&'a self, mut cursor: u64, count: usize, mut visit: impl FnMut(u8, &'a [u8])) -> u64 {
+        let mut left = count.max(1);
+        while cursor < POSITIONS && left > 0 {
+            let node = self.nodes.get(self.node_of(cursor as u32));
+            let positions = positions_of(node.label);
+            if cursor == positions.start && node.len() <= left {
+                (0..node.len()).for_each(|at| visit(node.tag(at), node.get(at)));
+                left -= node.len();
+            } else {
+                let entries = (0..node.len()).map(|at| (u64::from(L::position(node.get(at))), at));
+                let mut ahead: Vec<_> = entries.filter(|&(position, _)| position >= cursor).collect();
+                ahead.sort_unstable();
+                // A cursor cannot point between entries of one position.
+                for same in ahead.chunk_by(|a, b| a.0 == b.0) {
+                    if left == 0 {
+                        return same[0].0;
+                    }
+                    same.iter().for_each(|&(_, at)| visit(node.tag(at), node.get(at)));
+                    left = left.saturating_sub(same.len());
                 }
             }
+            cursor = positions.end;
         }
-        wanted.end % POSITIONS
+        if cursor < POSITIONS { cursor } else { 0 }
+    }
+
+    pub fn relocate(&mut self, mover: &mut Mover, cursor: usize) -> Option<usize> {
+        self.directory.relocate(mover);
+        self.nodes.relocate(mover, cursor)
     }
 }

@@ -159,7 +159,7 @@ fn check_zset(rng: &mut Rng, limits: Limits, names: u32, steps: usize) {
             assert_eq!(zset.remove(&member), old.is_some());
         }
         assert_eq!(zset.len(), order.len());
-        assert_eq!(zset.partition_point(|_, other| other < score), order.partition_point(|other| other.0 < score));
+        assert_eq!(zset.count_scores(|other| other < score), order.partition_point(|other| other.0 < score));
         assert!(zset.random().map_or(order.is_empty(), |(member, score)| scores[member] == score));
         if step % 100 == 0 {
             let start = rng.usize(..=order.len());
@@ -226,12 +226,12 @@ fn random_members_are_fair_across_segments_of_unequal_length() {
 }
 
 #[test]
-fn a_small_hash_costs_a_byte_a_string_and_three_more() {
+fn a_small_hash_costs_a_byte_a_string_and_a_header() {
     let mut hash = Hash::default();
     for field in [b"f1", b"f2", b"f3", b"f4", b"f5"] {
         hash.insert(field, b"value", Limits::default());
     }
-    assert_eq!((hash.encoding(), hash.heap_bytes(), hash.free_effort()), ("listpack", 3 + 5 * (3 + 6), 1));
+    assert_eq!((hash.encoding(), hash.heap_bytes(), hash.free_effort()), ("listpack", 16 + 3 + 5 * (3 + 6), 1));
 }
 
 #[test]
@@ -244,6 +244,7 @@ fn a_small_hash_packs_integers_and_gives_every_value_back() {
         hash.insert(b"f", &value, Limits::default());
         assert_eq!(hash.get(b"f").as_deref(), Some(&value[..]));
     }
+    let mut hash = Hash::default();
     hash.insert(b"f", b"1700000000", Limits::default());
-    assert_eq!(hash.heap_bytes(), 3 + 2 + 6);
+    assert_eq!(hash.heap_bytes(), 24, "as text the number would need the next size");
 }

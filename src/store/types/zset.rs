@@ -1,18 +1,18 @@
-//! Sorted sets: one [`Chunk`] of score-and-member entries, then a table by member beside a tree by rank.
+//! Sorted sets: one [`Chunk`] of score-and-member entries, then an [`Indexed`] set of such entries.
 //!
 //! Members are ordered by score, then by bytes. No score is NaN. Every kind of range is first turned into ranks
-//! with [`ZSet::partition_point`].
+//! with [`ZSet::count_scores`] or [`ZSet::count_members`].
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use super::chunk::{Chunk, entry_bytes};
 use super::limits::Limits;
 use super::list::End;
 use super::packed::{same, surely_distinct};
-use super::rank_tree::RankTree;
-use super::table::{Keyed, Table};
-use crate::store::Collection;
+use super::zset_index::Indexed;
+use super::{Frozen, Piece};
+use crate::memory::{Boxed, Mover};
+use crate::store::{Collection, Kind};
 use either::Either;
 
 const SCORE_BYTES: usize = size_of::<f64>();
@@ -25,44 +25,17 @@ pub struct ZSet(Form);
 #[derive(Clone)]
 enum Form {
     Small(Chunk),
-    Large(Box<Indexed>),
-}
-
-/// Both hold every member, and share its bytes.
-#[derive(Clone, Default)]
-struct Indexed {
-    by_member: Table<Scored>,
-    by_rank: RankTree<Scored>,
-}
-
-#[derive(Clone)]
-struct Scored {
-    score: f64,
-    member: Arc<[u8]>,
-}
-
-impl Scored {
-    #[inline]
-    fn parts(&self) -> (&[u8], f64) {
-        (&self.member, self.score)
-    }
-}
-
-impl Keyed for Scored {
-    #[inline]
-    fn key(&self) -> &[u8] {
-        &self.member
-    }
+    Large(Boxed<Indexed>),
 }
 
 #[inline]
-fn unpack(entry: &[u8]) -> (&[u8], f64) {
+pub(super) fn unpack(entry: &[u8]) -> (&[u8], f64) {
     let (score, member) = entry.split_first_chunk().expect("an entry starts with its score");
     (member, f64::from_le_bytes(*score))
 }
 
 #[inline]
-fn precedes((member, score): (&[u8], f64), (other, other_score): (&[u8], f64)) -> bool {
+pub(super) fn precedes((member, score): (&[u8], f64), (other, other_score): (&[u8], f64)) -> bool {
     score < other_score || (score == other_score && member < other)
 }
 
@@ -84,7 +57,7 @@ impl Collection for ZSet {
     fn len(&self) -> usize {
         match &self.0 {
             Form::Small(chunk) => chunk.count(),
-            Form::Large(indexed) => indexed.by_member.len(),
+            Form::Large(indexed) => indexed.len(),
         }
     }
 
@@ -96,16 +69,33 @@ impl Collection for ZSet {
     }
 
     fn heap_bytes(&self) -> usize {
-        // A member's reference counts, and its place in a leaf that is about four fifths full.
-        const OVERHEAD: usize = 2 * size_of::<usize>() + size_of::<Scored>() * 5 / 4;
         match &self.0 {
             Form::Small(chunk) => chunk.heap_bytes(),
-            Form::Large(indexed) => indexed.by_member.heap_bytes(|scored| OVERHEAD + scored.member.len()),
+            Form::Large(indexed) => indexed.box_bytes() + indexed.heap_bytes(),
         }
     }
 
     fn free_effort(&self) -> usize {
-        if matches!(self.0, Form::Small(_)) { 1 } else { self.len() }
+        match &self.0 {
+            Form::Small(_) => 1,
+            Form::Large(indexed) => indexed.free_effort(),
+        }
+    }
+
+    fn relocate(&mut self, mover: &mut Mover, cursor: usize) -> Option<usize> {
+        match &mut self.0 {
+            Form::Small(chunk) => chunk.0.relocate(mover).and(None),
+            Form::Large(indexed) => indexed.relocate(mover)?.relocate(mover, cursor),
+        }
+    }
+
+    fn freeze(&self) -> Option<Frozen> {
+        match &self.0 {
+            Form::Small(_) => None,
+            Form::Large(indexed) => {
+                Some(Frozen::of_nodes(&indexed.leaves, indexed.len(), Kind::ZSet, |node| Piece::Scored(node)))
+            }
+        }
     }
 }
 
@@ -140,7 +130,7 @@ impl ZSet {
     pub fn range(&self, ranks: Range<usize>) -> impl DoubleEndedIterator<Item = (&[u8], f64)> + Clone {
         match &self.0 {
             Form::Small(chunk) => Either::Left(chunk.entries(chunk.span(ranks)).map(unpack)),
-            Form::Large(indexed) => Either::Right(indexed.by_rank.range(ranks).map(Scored::parts)),
+            Form::Large(indexed) => Either::Right(indexed.range(ranks)),
         }
     }
 
@@ -154,7 +144,7 @@ impl ZSet {
     pub fn score(&self, member: &[u8]) -> Option<f64> {
         match &self.0 {
             Form::Small(chunk) => find_small(chunk, member).map(|(_, _, score)| score),
-            Form::Large(indexed) => indexed.by_member.get(member).map(|scored| scored.score),
+            Form::Large(indexed) => indexed.score(member),
         }
     }
 
@@ -162,20 +152,26 @@ impl ZSet {
     pub fn rank(&self, member: &[u8]) -> Option<(usize, f64)> {
         match &self.0 {
             Form::Small(chunk) => find_small(chunk, member).map(|(rank, _, score)| (rank, score)),
-            Form::Large(indexed) => {
-                let score = indexed.by_member.get(member)?.score;
-                Some((indexed.rank_of(member, score), score))
-            }
+            Form::Large(indexed) => indexed.rank(member),
         }
     }
 
+    /// How many members have a score that `is_before` holds for, given that they are the lowest.
+    pub fn count_scores(&self, is_before: impl Fn(f64) -> bool) -> usize {
+        self.partition_point(false, |_, score| is_before(score))
+    }
+
     /// How many members `is_before` holds for, given that they are the lowest.
-    pub fn partition_point(&self, is_before: impl Fn(&[u8], f64) -> bool) -> usize {
+    pub fn count_members(&self, is_before: impl Fn(&[u8]) -> bool) -> usize {
+        self.partition_point(true, |member, _| is_before(member))
+    }
+
+    fn partition_point(&self, needs_member: bool, is_before: impl Fn(&[u8], f64) -> bool) -> usize {
         match &self.0 {
             Form::Small(chunk) => {
                 chunk.iter().map(unpack).take_while(|&(member, score)| is_before(member, score)).count()
             }
-            Form::Large(indexed) => indexed.by_rank.partition_point(|scored| is_before(&scored.member, scored.score)),
+            Form::Large(indexed) => indexed.partition_point(needs_member, is_before),
         }
     }
 
@@ -184,7 +180,7 @@ impl ZSet {
         debug_assert!(!score.is_nan());
         let chunk = match &mut self.0 {
             Form::Small(chunk) => chunk,
-            Form::Large(indexed) => return indexed.insert(member, score),
+            Form::Large(indexed) => return indexed.make_mut().insert(member, score),
         };
         let found = find_small(chunk, member);
         match &found {
@@ -196,7 +192,7 @@ impl ZSet {
                 for (member, score) in self.iter().chain([(member, score)]) {
                     indexed.insert(member, score);
                 }
-                self.0 = Form::Large(Box::new(indexed));
+                self.0 = Form::Large(Boxed::new(indexed));
                 return None;
             }
         }
@@ -214,65 +210,32 @@ impl ZSet {
             Form::Small(chunk) => {
                 let Some((_, span, _)) = find_small(chunk, member) else { return false };
                 chunk.remove_span(span, 1);
+                true
             }
-            Form::Large(indexed) => {
-                let Some(scored) = indexed.by_member.remove(member) else { return false };
-                indexed.by_rank.remove(indexed.rank_of(member, scored.score));
-            }
+            Form::Large(indexed) => indexed.make_mut().remove(member),
         }
-        true
     }
 
     /// Removes the members of `ranks`, which exist.
     pub fn remove_range(&mut self, ranks: Range<usize>) {
         match &mut self.0 {
             Form::Small(chunk) => chunk.remove(ranks),
-            Form::Large(indexed) => {
-                for rank in ranks.rev() {
-                    let scored = indexed.by_rank.remove(rank);
-                    indexed.by_member.remove(&scored.member);
-                }
-            }
+            Form::Large(indexed) => indexed.make_mut().remove_range(ranks),
         }
     }
 
     /// Any member with its score, each as likely as the next.
     pub fn random(&self) -> Option<(&[u8], f64)> {
-        match &self.0 {
-            Form::Small(chunk) => chunk.iter().nth(fastrand::choice(0..chunk.count())?).map(unpack),
-            Form::Large(indexed) => indexed.by_member.random().map(Scored::parts),
-        }
+        let rank = fastrand::choice(0..self.len())?;
+        self.range(rank..rank + 1).next()
     }
 
     /// Visits about `count` members, or all of a small set, and returns the next cursor: 0 at the end.
-    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut((&'a [u8], f64))) -> u64 {
+    pub fn scan<'a>(&'a self, cursor: u64, count: usize, visit: impl FnMut((&'a [u8], f64))) -> u64 {
         if let Form::Large(indexed) = &self.0 {
-            return indexed.by_member.scan(cursor, count, |scored| visit(scored.parts()));
+            return indexed.scan(cursor, count, visit);
         }
         self.iter().for_each(visit);
         0
-    }
-}
-
-impl Indexed {
-    fn rank_of(&self, member: &[u8], score: f64) -> usize {
-        self.by_rank.partition_point(|other| precedes(other.parts(), (member, score)))
-    }
-
-    fn insert(&mut self, member: &[u8], score: f64) -> Option<f64> {
-        let (shared, old) = match self.by_member.get_mut(member) {
-            Some(scored) if scored.score == score => return Some(scored.score),
-            Some(scored) => {
-                let old = std::mem::replace(&mut scored.score, score);
-                (self.by_rank.remove(self.rank_of(member, old)).member, Some(old))
-            }
-            None => {
-                let shared = Arc::<[u8]>::from(member);
-                self.by_member.insert_new(Scored { score, member: Arc::clone(&shared) });
-                (shared, None)
-            }
-        };
-        self.by_rank.insert(Scored { score, member: shared }, |other| precedes(other.parts(), (member, score)));
-        old
     }
 }

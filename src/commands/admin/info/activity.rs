@@ -41,7 +41,7 @@ pub fn stats(ctx: &Ctx, out: &mut String) {
 
 pub fn expiry(ctx: &Ctx, out: &mut String) {
     let lag_ms = ctx.shared.stats.expiry_lag_ms();
-    let dbs = ctx.keys.shards().flat_map(|shard| &shard.dbs);
+    let dbs = ctx.keys.all_shares();
     fields!(out, {
         "expiry_lag_p50_ms": lag_ms.percentile(50.0),
         "expiry_lag_p99_ms": lag_ms.percentile(99.0),

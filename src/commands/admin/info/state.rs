@@ -160,9 +160,9 @@ fn estimate_bytes(db: &Db) -> usize {
 }
 
 pub fn keyspace(ctx: &Ctx, out: &mut String) {
-    for index in (0..ctx.keys.databases()).filter(|&index| ctx.keys.len(index) > 0) {
+    for index in ctx.keys.databases_in_use() {
         let (mut expires, mut ttls_ms) = (0, Vec::new());
-        for db in ctx.keys.shards().map(|shard| &shard.dbs[index]).filter(|db| db.volatile() > 0) {
+        for db in ctx.keys.shares_of(index).filter(|db| db.volatile() > 0) {
             expires += db.volatile();
             db.sample(SAMPLES, |handle| ttls_ms.extend(db.deadline(handle).map(|at| (at - ctx.now_ms()).max(0))));
         }

@@ -1,4 +1,4 @@
-//! Nameless files, where a snapshot waits on its way to or from another server.
+//! Nameless files, where some of a snapshot waits on its way to the disk, or to or from another server.
 
 use std::fs::{self, File};
 use std::io;
