@@ -19,6 +19,7 @@ from .chart import chart
 from .deadlines import expiry, mass_expiry
 from .durability import persistence, replication, snapshot
 from .footprint import churn, eviction, growth, idle, memory
+from .huge import huge
 from .report import THROUGHPUT, Row, table
 from .rig import Rig
 from .throughput import sharded, sides, speed, types
@@ -29,7 +30,7 @@ SECTIONS = {
     for group in (
         (speed, sharded, types, sides, tls, memtier),
         (expiry, mass_expiry, memory, churn, growth, idle, eviction),
-        (snapshot, persistence, replication),
+        (snapshot, huge, persistence, replication),
     )
     for section in group
 }

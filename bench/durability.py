@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 from support import Error, Server, wait_until
 
@@ -69,8 +70,8 @@ def snapshot(rig: Rig) -> Iterator[Row]:
 def persistence(rig: Rig) -> Iterator[Row]:
     """{1e6} keys. Saving and loading run on two shards with no other load; the log runs on one core."""
 
-    def measure(binary: str) -> list[float]:
-        with start(binary, shards=2) as server:
+    def measure(io: str, binary: str) -> list[float]:
+        with start(binary, shards=2, io=io) as server:
             fill(server, rig.million)
             saving = timed(lambda: save(server))
             server.kill()
@@ -79,7 +80,9 @@ def persistence(rig: Rig) -> Iterator[Row]:
                 raise RuntimeError("keys were lost")
             return [saving, loading]
 
-    yield from rig.compare(measure, Row("Save", "s", NO_MORE), Row("Start and load", "s", NO_MORE))
+    for io, way in (("auto", "direct I/O"), ("epoll", "buffered I/O")):
+        rows = Row(f"Save, {way}", "s", NO_MORE), Row(f"Start and load, {way}", "s", NO_MORE)
+        yield from rig.compare(partial(measure, io), *rows)
     load = Load(SESSION, rig.million)
     for policy in ("no", "everysec", "always"):
         # A rewrite that one server starts would run into the other's round.

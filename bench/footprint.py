@@ -80,12 +80,15 @@ def idle(rig: Rig) -> Iterator[Row]:
             time.sleep(2 * rig.seconds)
             before = server.cpu_seconds()
             time.sleep(10 * rig.seconds)
-            return [(server.cpu_seconds() - before) * 10 / rig.seconds, empty / MILLION]
+            share = (server.cpu_seconds() - before) * 10 / rig.seconds
+        with start(binary, shards=64) as server:
+            return [share, empty / MILLION, server.memory() / MILLION]
 
     yield from rig.compare(
         measure,
         Row(f"CPU while holding {rig.spell(1e6)} TTLs", "% of a core", Target(most=0.5)),
         Row("Memory when empty", "MB", Target(most=30)),
+        Row("The same with 64 shards", "MB", Target(most=30)),
     )
 
 
@@ -117,7 +120,7 @@ def eviction(rig: Rig) -> Iterator[Row]:
         return hit_rate(binary, policy, round(50 * MEBIBYTE + (our_sizes[-1] - figures[1]) * MILLION))
 
     name = "Peak resident memory at `maxmemory 200mb`, values from 32 B to 4 KB and back"
-    yield from rig.compare(peak, Row(name, "× the limit", Target(most=1.15)))
+    yield from rig.compare(peak, Row(name, "× the limit", Target(most=1.1)))
     for policy in ("allkeys-lru", "allkeys-lfu"):
         rows = Row(f"Hit rate, {policy}", "%", times(1)), Row(f"Resident memory in that run, {policy}", "MB")
         yield from rig.compare(partial(at_equal_size, policy, []), *rows)

@@ -22,7 +22,7 @@
 //! | `config` | settings |
 //! | `resp` | the wire protocol |
 //! | `text` | numbers, patterns and quoted words as text |
-//! | `memory` | the allocator, its count, and freeing in the background |
+//! | `memory` | the allocators, their count, compaction, and freeing in the background |
 //! | `counters` | counters and histograms with one writer |
 
 mod acl;

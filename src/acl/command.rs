@@ -46,7 +46,7 @@ pub enum ChannelUse {
 }
 
 /// A command as a request for it is checked.
-pub trait Governed {
+pub trait CheckedCommand {
     /// Its place in [`CommandNames`].
     fn id(&self) -> usize;
     fn name(&self) -> &'static str;

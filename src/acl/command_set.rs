@@ -2,7 +2,7 @@
 
 use super::absent::is_absent;
 use super::rules::{Reason, SYNTAX};
-use super::{Categories, CommandName, CommandNames, Governed};
+use super::{Categories, CheckedCommand, CommandName, CommandNames};
 use crate::config::words::Word;
 use crate::resp::Args;
 
@@ -35,7 +35,7 @@ impl CommandSet {
     }
 
     #[inline]
-    pub fn allows(&self, command: &impl Governed, args: Args<'_>) -> bool {
+    pub fn allows(&self, command: &impl CheckedCommand, args: Args<'_>) -> bool {
         let id = command.id();
         let is_first = |wanted: &Word| args.get(1).is_some_and(|word| word.eq_ignore_ascii_case(wanted));
         self.allowed.get(id).copied().unwrap_or(self.from_all)

@@ -17,7 +17,7 @@ mod rules;
 mod selector;
 mod users;
 
-pub use command::{Categories, ChannelUse, CommandName, CommandNames, Governed, Uses};
+pub use command::{Categories, ChannelUse, CheckedCommand, CommandName, CommandNames, Uses};
 pub use command_set::category;
 pub use denials::{Denial, Refusal};
 pub use file::{Definitions, is_user_name};

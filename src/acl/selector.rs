@@ -3,7 +3,7 @@
 use super::command_set::CommandSet;
 use super::denials::Denial;
 use super::rules::{Reason, SYNTAX, is_one_word};
-use super::{ChannelUse, CommandNames, Governed, Uses};
+use super::{ChannelUse, CheckedCommand, CommandNames, Uses};
 use crate::config::words::Word;
 use crate::resp::Args;
 use crate::text::glob;
@@ -104,7 +104,7 @@ impl Selector {
         self.has_all_channels() || self.channels.iter().any(allows)
     }
 
-    pub fn check(&self, command: &impl Governed, args: Args<'_>) -> Result<(), Denial> {
+    pub fn check(&self, command: &impl CheckedCommand, args: Args<'_>) -> Result<(), Denial> {
         if !self.commands.allows(command, args) && !command.is_always_allowed() {
             return Err(Denial::Command);
         }

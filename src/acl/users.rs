@@ -1,6 +1,6 @@
 //! The users that exist. The default user always does.
 
-use super::Governed;
+use super::CheckedCommand;
 use super::denials::{Denial, Denials};
 use super::rules::Rules;
 use crate::resp::Args;
@@ -40,7 +40,7 @@ impl User {
         *current = rules;
     }
 
-    pub fn check(&self, command: &impl Governed, args: Args<'_>) -> Result<(), Denial> {
+    pub fn check(&self, command: &impl CheckedCommand, args: Args<'_>) -> Result<(), Denial> {
         let mut nearest = Denial::Command;
         for selector in &self.rules().selectors {
             let Err(denial) = selector.check(command, args) else { return Ok(()) };
@@ -50,12 +50,12 @@ impl User {
     }
 
     /// Whether the user may run this. A no is not recorded.
-    pub fn may_run(&self, command: &impl Governed, args: Args<'_>) -> bool {
+    pub fn may_run(&self, command: &impl CheckedCommand, args: Args<'_>) -> bool {
         self.check(command, args).is_ok()
     }
 
     /// The sentence for a denial. Only `verbose` names the key or channel.
-    pub fn explain(&self, denial: Denial, command: &impl Governed, args: Args<'_>, verbose: bool) -> Vec<u8> {
+    pub fn explain(&self, denial: Denial, command: &impl CheckedCommand, args: Args<'_>, verbose: bool) -> Vec<u8> {
         let (verb, object, noun) = match denial {
             Denial::Key(_) if !verbose => return b"No permissions to access a key".to_vec(),
             Denial::Channel(_) if !verbose => return b"No permissions to access a channel".to_vec(),

@@ -1,7 +1,7 @@
 //! The simplest commands about a connection.
 
 use super::prelude::*;
-use crate::runtime::{Place, ReplyMode, Session};
+use crate::runtime::{Nesting, ReplyMode, Session};
 
 const ECHO: Command = Command {
     name: "echo",
@@ -85,7 +85,7 @@ pub fn parse_db(ctx: &Ctx, args: Args, word: usize) -> Result<usize> {
 fn select(ctx: &mut Ctx, args: Args) -> Result {
     let db = parse_db(ctx, args, 1)?;
     ctx.keys.select(db);
-    if let Some(session) = ctx.carried.session.as_mut().filter(|_| ctx.place != Place::Script) {
+    if let Some(session) = ctx.carried.session.as_mut().filter(|_| ctx.place != Nesting::Script) {
         session.db = db;
     }
     ctx.reply.ok();

@@ -5,7 +5,7 @@ use super::help;
 use super::prelude::*;
 use crate::clients::Topic;
 use crate::resp::Reply;
-use crate::runtime::{Carried, Find, Place, Session, messages, permissions};
+use crate::runtime::{Carried, Find, Nesting, Session, messages, permissions};
 use crate::text::glob;
 
 const SUBSCRIPTION: Command = Command {
@@ -151,8 +151,8 @@ fn confirm(reply: &mut Reply, session: &Session, topic: Topic, kind: &str, name:
 fn subscribe(ctx: &mut Ctx, args: Args, topic: Topic, kind: &str) -> Result {
     ctx.session()?;
     // The rules may have changed since the request was admitted, and a subscription outlasts it.
-    if let Some(command) = ctx.shared.table.get(kind.as_bytes()).filter(|_| ctx.place == Place::Top) {
-        permissions::authorize(ctx.shared, ctx.caller, command, args, Place::Top)?;
+    if let Some(command) = ctx.shared.table.get(kind.as_bytes()).filter(|_| ctx.place == Nesting::Top) {
+        permissions::authorize(ctx.shared, ctx.caller, command, args, Nesting::Top)?;
     }
     let Ctx { carried: Carried { session: Some(session), .. }, reply, shared, caller, .. } = ctx else { return Ok(()) };
     for name in args.from(1) {

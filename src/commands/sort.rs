@@ -2,7 +2,7 @@
 
 use super::collection::{self, limits};
 use super::prelude::*;
-use crate::runtime::{Find, KeyFlags, KeySpec, Place, Routing, permissions};
+use crate::runtime::{Find, KeyFlags, KeySpec, Nesting, Routing, permissions};
 use crate::store::types::{End, List};
 use crate::store::{Keyspace, ValueRef};
 use crate::text::float::parse_double;
@@ -160,7 +160,7 @@ fn select(ctx: &mut Ctx, name: &[u8], options: &Options) -> Result<Vec<Vec<u8>>>
         Some(ValueRef::ZSet(zset)) => zset.iter().map(|(member, _)| member.to_vec()).collect(),
         Some(ValueRef::Set(set)) => {
             let mut members: Vec<_> = set.iter().map(|member| member.to_vec()).collect();
-            if unsorted && options.store_at.is_none() && ctx.place != Place::Script {
+            if unsorted && options.store_at.is_none() && ctx.place != Nesting::Script {
                 return Ok(options.window(members.into_iter()));
             }
             // Ties keep the order of a small set, which is Valkey's too. That of a table differs with each process.

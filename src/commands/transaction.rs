@@ -1,7 +1,7 @@
 //! MULTI, EXEC and WATCH. The connection queues commands; EXEC runs them with all their shards held.
 
 use super::prelude::*;
-use crate::runtime::{Place, Transaction, permissions};
+use crate::runtime::{Nesting, Transaction, permissions};
 
 const UNWATCH: Command = Command {
     name: "unwatch",
@@ -68,7 +68,7 @@ fn exec(ctx: &mut Ctx, _: Args) -> Result {
         return Ok(());
     }
     ctx.reply.array(transaction.len());
-    ctx.place = Place::Transaction;
+    ctx.place = Nesting::Transaction;
     for (command, args) in transaction.commands() {
         match permissions::authorize_nested(ctx, command, args) {
             Ok(()) => _ = ctx.call(command, args),
@@ -78,7 +78,7 @@ fn exec(ctx: &mut Ctx, _: Args) -> Result {
             ctx.refresh();
         }
     }
-    ctx.place = Place::Top;
+    ctx.place = Nesting::Top;
     Ok(())
 }
 

@@ -34,7 +34,7 @@ bitflags! {
         const SUBSCRIBERS = 1 << 12;
         const MONITORS = 1 << 13;
         /// A replica has lost its data to a full sync that has not succeeded, or holds half of a transaction.
-        const NOT_WHOLE = 1 << 14;
+        const INCOMPLETE_DATA = 1 << 14;
         /// Writes wait until eviction or compaction has caught up.
         const MEMORY_BEHIND = 1 << 15;
 

@@ -11,7 +11,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const WAKER: Token = Token(usize::MAX);
-const READ_BYTES: usize = 128 * 1024;
+/// The buffer doubles whenever a read fills it.
+const MIN_READ_BYTES: usize = 16 * 1024;
+const MAX_READ_BYTES: usize = 128 * 1024;
 
 /// Readiness comes as edges, so it is remembered until a call has used it up.
 struct Watched {
@@ -45,7 +47,7 @@ impl Epoll {
             links,
             to_read,
             events,
-            buffer: vec![0; READ_BYTES],
+            buffer: vec![0; MIN_READ_BYTES],
         })
     }
 
@@ -92,7 +94,11 @@ impl Epoll {
                 if watched.link.received(core, &self.buffer[..len]) {
                     core.events.push((slot, Event::Output));
                 }
-                len == READ_BYTES || watched.hung_up
+                let is_full = len == self.buffer.len();
+                if is_full && 2 * len <= MAX_READ_BYTES.min(2 * core.buffers.budget) {
+                    self.buffer.resize(2 * len, 0);
+                }
+                is_full || watched.hung_up
             }
             Err(error) if error.kind() == ErrorKind::Interrupted => true,
             Err(error) => {
@@ -140,7 +146,9 @@ impl Epoll {
             Event::PauseInput => watched.paused = true,
             Event::ResumeInput => {
                 watched.paused = false;
-                self.to_read.push(slot);
+                if !self.to_read.contains(&slot) {
+                    self.to_read.push(slot);
+                }
             }
             Event::Abort => self.close(core, slot),
         }

@@ -3,7 +3,6 @@
 use crate::clients::Peer;
 use crate::engine::Core;
 use crate::resp::Error;
-use rustix::buffer::spare_capacity;
 use rustls::ServerConnection;
 use socket2::Socket;
 use std::io::{BufRead, ErrorKind, Write};
@@ -83,7 +82,7 @@ impl Link {
     #[inline]
     pub fn receive_in_place(&mut self, core: &mut Core) -> bool {
         self.tls.is_none()
-            && core.receive_in_place(self.slot, |input| _ = rustix::io::read(&self.socket, spare_capacity(input)))
+            && core.receive_in_place(self.slot, |room| rustix::io::read(&self.socket, room).map_or(&[], |read| read.0))
     }
 
     /// The bytes to send next. They stay in place until `sent` has been told of them all.

@@ -81,7 +81,7 @@ fn serve(mut io: impl Io, mut core: Core, arrivals: Receiver<Arrival>) {
             continue;
         }
         let limit = match core.rest() {
-            Rest::No => continue,
+            Rest::Continue => continue,
             Rest::Yield => {
                 std::thread::yield_now();
                 continue;

@@ -183,7 +183,7 @@ pub struct Run {
     pub ops: Range<usize>,
     pub shards: ShardSet,
     /// Every op has one whole reply from a shard, which the client wants.
-    pub replies_as_given: bool,
+    pub replies_are_whole: bool,
     /// The connection waits for the last op, and gets its `Extra` back.
     pub stalls: bool,
     pub delivered: bool,
@@ -194,6 +194,8 @@ pub struct Batch {
     /// `None` for a batch that needs no shard.
     pub ticket: Option<u64>,
     pub requests: Arc<Requests>,
+    /// What it counts for among the batches in flight.
+    pub request_bytes: usize,
     pub runs: Vec<Run>,
     pub extras: Vec<Extra>,
     /// By shard, and last the replies given while parsing. A part is absent while it is out.
@@ -221,6 +223,7 @@ impl Batch {
             serial: 0,
             ticket: None,
             requests: Arc::default(),
+            request_bytes: 0,
             runs: Vec::new(),
             extras: Vec::new(),
             parts: (0..=shards).map(|_| None).collect(),

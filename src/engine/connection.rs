@@ -12,9 +12,10 @@ use crate::resp::{Error, Protocol, Reply};
 use crate::runtime::{Session, Shared};
 use slab::Slab;
 use std::collections::VecDeque;
+use std::mem::MaybeUninit;
 use std::sync::Arc;
 
-/// Reading stops while this much waits that could run but has not had its turn.
+/// Reading stops while this much waits that could run but has not had its turn, or less under a memory limit.
 const MAX_BACKLOG_BYTES: usize = 1 << 20;
 /// A lower limit would close every connection at its first reply, the one that could mend it included.
 const MIN_OUTPUT_LIMIT_BYTES: usize = 1024;
@@ -238,16 +239,20 @@ impl Core {
         self.note_input(slot, bytes.len());
     }
 
-    /// Within a long word, lets `read` fill the input's spare capacity, which saves a copy. Gives whether it did.
+    /// Within a long word, lets `read` fill the room for the rest of it, which saves a copy. Gives whether it did.
     #[inline]
-    pub fn receive_in_place(&mut self, slot: u32, read: impl FnOnce(&mut Vec<u8>)) -> bool {
+    pub fn receive_in_place(&mut self, slot: u32, read: impl FnOnce(&mut [MaybeUninit<u8>]) -> &[u8]) -> bool {
         let connection = self.connections.get(slot);
         if connection.state != State::Open || !connection.expect_long_word(0, self.workspace.config()) {
             return false;
         }
-        let before = connection.input.len();
-        read(&mut connection.input);
-        let len = connection.input.len() - before;
+        let wanted = connection.parser.awaited_word().end - connection.backlog() + TAIL_BYTES;
+        let room = connection.input.spare_capacity_mut();
+        let (start, room_len) = (room.as_ptr().cast(), room.len().min(wanted));
+        let filled = read(&mut room[..room_len]);
+        let len = if filled.as_ptr() == start { filled.len() } else { 0 };
+        // SAFETY: so many bytes at the start of the spare capacity have been seen to be initialised.
+        unsafe { connection.input.set_len(connection.input.len() + len) };
         if len > 0 {
             self.note_input(slot, len);
         }
@@ -264,7 +269,7 @@ impl Core {
         if connection.state != State::Open {
             return;
         }
-        if connection.backlog() >= MAX_BACKLOG_BYTES {
+        if connection.backlog() >= MAX_BACKLOG_BYTES.min(2 * self.buffers.budget) {
             self.check_backlog(slot);
         }
         self.connections.mark_ready(slot);

@@ -5,7 +5,7 @@
 
 use super::batch::{Batch, Extra, Op, OpFlags, Part};
 use super::buffers::MAX_SPARE_BYTES;
-use super::fabric::Ports;
+use super::queues::Ports;
 use super::{Core, Job};
 use crate::cores::Gates;
 use crate::runtime::{Chunk, Flags, Shared, Task, admission};
@@ -45,6 +45,8 @@ pub struct Exchange {
     #[expect(clippy::vec_box, reason = "the boxes move to `batches` and back")]
     spare: Vec<Box<Batch>>,
     next_serial: u64,
+    /// The size of the requests in `batches`.
+    request_bytes: usize,
     pub tasks: VecDeque<Task>,
     outgoing: VecDeque<Outgoing>,
     incoming: Vec<Message>,
@@ -67,6 +69,7 @@ impl Exchange {
             batches: VecDeque::new(),
             spare: Vec::new(),
             next_serial: 0,
+            request_bytes: 0,
             tasks: VecDeque::new(),
             outgoing: VecDeque::new(),
             incoming: Vec::new(),
@@ -84,6 +87,7 @@ impl Exchange {
     /// Keeps the batch for the next turn if the spare ones then stay within `budget` bytes.
     pub fn recycle(&mut self, mut batch: Box<Batch>, budget: usize) {
         self.maintenance_in_flight &= !batch.is_maintenance;
+        self.request_bytes -= std::mem::take(&mut batch.request_bytes);
         let fits = || budget >= MAX_SPARE_BYTES || batch.capacity_bytes() * (self.spare.len() + 1) <= budget;
         if self.spare.len() < SPARE_BATCHES && fits() {
             batch.clear();
@@ -91,8 +95,14 @@ impl Exchange {
         }
     }
 
-    /// Gives whether there were any.
+    /// Frees the spare batches and the queues. Gives whether there were any batches.
     pub fn drop_spares(&mut self) -> bool {
+        self.ports.close_queues();
+        self.due.shrink_to_fit();
+        self.jobs.shrink_to_fit();
+        self.batches.shrink_to_fit();
+        self.outgoing.shrink_to_fit();
+        self.incoming.shrink_to_fit();
         !std::mem::take(&mut self.spare).is_empty()
     }
 
@@ -101,8 +111,9 @@ impl Exchange {
         &mut self.batches[index.expect("a batch stays until its parts are back")]
     }
 
-    pub fn has_room_for_requests(&self) -> bool {
-        self.batches.len() < MAX_BATCHES / 2
+    /// `budget` is that of the core's buffers.
+    pub fn has_room_for_requests(&self, budget: usize) -> bool {
+        self.batches.len() < 2 || self.batches.len() < MAX_BATCHES / 2 && self.request_bytes < 2 * budget
     }
 
     pub fn has_room_for_tasks(&self) -> bool {
@@ -150,6 +161,8 @@ impl Core {
             stats.batches.add(1);
             stats.loans.add(u64::from(!batch.borrowed.is_empty()));
         }
+        batch.request_bytes = batch.requests.bytes.len();
+        exchange.request_bytes += batch.request_bytes;
         exchange.batches.push_back(batch);
     }
 

@@ -7,7 +7,7 @@ use crate::clients::ClientClass;
 use crate::cores::Gates;
 use crate::memory;
 use crate::resp::Error;
-use crate::runtime::{Caller, Ctx, Flags, Place, Workspace, admission, maintenance};
+use crate::runtime::{Caller, Ctx, Flags, Nesting, Workspace, admission, maintenance};
 use crate::store::{Lookahead, Shard};
 use std::sync::Arc;
 
@@ -179,7 +179,7 @@ fn run_with_extra(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, extra: &mut E
     if let Some(task) = extra.task.take() {
         ctx.keys.set_touches(true);
         (task.run)(ctx);
-        ctx.place = Place::Top;
+        ctx.place = Nesting::Top;
         return ctx.reply.bytes.clear();
     }
     let flags = extra.carried.transaction.as_ref().map_or(op.command.flags, |transaction| transaction.flags());

@@ -12,6 +12,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 const SWEEP_MS: i64 = 500;
+/// Under a memory limit the overhead is measured this often.
+const MEASURE_MS: u64 = 50;
 const SWEEPS_AFTER_WORK: u8 = 5;
 /// With a deadline ahead a core looks at the clock this often, in case it is stepped forward.
 const MAX_SLEEP_US: i64 = 1_000_000;
@@ -20,7 +22,7 @@ const COLLECT_BYTES: usize = 2 << 20;
 
 pub enum Rest {
     /// There is more to do.
-    No,
+    Continue,
     /// There is more, but a thread that waits for this CPU should go first: a core that is in the middle of
     /// sending a ticket, or a client during a long stretch of maintenance.
     Yield,
@@ -35,6 +37,7 @@ pub struct Timers {
     /// The gates under which connections were delayed.
     delayed_under: Option<Gates>,
     last_sweep_ms: i64,
+    last_measured_ms: i64,
     /// Sweeps to go before an idle core stops waking for them.
     sweeps_left: u8,
     used_at_most: usize,
@@ -53,6 +56,10 @@ impl Core {
 
     pub(super) fn run_timers(&mut self) {
         if self.config().maxmemory > 0 || self.shared.gates.get().contains(Gates::MEMORY_BEHIND) {
+            if self.now_ms.abs_diff(self.timers.last_measured_ms) >= MEASURE_MS {
+                self.timers.last_measured_ms = self.now_ms;
+                memory::measure_overhead();
+            }
             self.shared.pressure.review(self.id, self.config(), &self.shared.gates);
         }
         let gates = self.shared.gates.get();
@@ -160,10 +167,14 @@ impl Core {
         let gates = self.shared.gates.get();
         let has_room = self.exchange.has_room_for_tasks();
         if self.exchange.has_jobs() || self.can_plan() || has_room && !self.exchange.tasks.is_empty() {
-            return Rest::No;
+            return Rest::Continue;
         }
         if has_room && self.needs_maintenance(gates) {
-            return if self.stats().batches.get().is_multiple_of(SLICES_PER_YIELD) { Rest::Yield } else { Rest::No };
+            return if self.stats().batches.get().is_multiple_of(SLICES_PER_YIELD) {
+                Rest::Yield
+            } else {
+                Rest::Continue
+            };
         }
         if self.exchange.awaits_horizon() {
             return Rest::Yield;
@@ -186,7 +197,7 @@ impl Core {
         });
         let by_timeout = self.timers.timeouts.first().map(|(at, _)| at.saturating_duration_since(Instant::now()));
         match by_wall.into_iter().chain(by_timeout).min() {
-            Some(Duration::ZERO) => Rest::No,
+            Some(Duration::ZERO) => Rest::Continue,
             limit => Rest::Sleep(limit),
         }
     }

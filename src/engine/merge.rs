@@ -46,7 +46,7 @@ impl Batch {
     /// Appends a run's replies.
     pub fn merge_replies(&mut self, run: &Run, output: &mut Vec<u8>) {
         let loan_part = self.loan_part();
-        if let Some(shard) = run.shards.only().filter(|_| run.replies_as_given) {
+        if let Some(shard) = run.shards.only().filter(|_| run.replies_are_whole) {
             let (first, index) = (self.positions[run.ops.start] as usize, self.part_index(shard, loan_part));
             let Some(part) = self.parts[index].as_deref_mut() else { unreachable!("the run's parts are back") };
             if part.replies.len() >= BULKY_BYTES && part.ends.len() == run.ops.len() && output.is_empty() {

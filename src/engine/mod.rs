@@ -17,19 +17,19 @@ mod connection;
 mod deliver;
 mod exchange;
 mod execute;
-mod fabric;
 mod housekeeping;
 mod merge;
 mod notices;
 mod plan;
+mod queues;
 mod route;
 #[cfg(test)]
 mod simulation;
 mod wait;
 
 pub use execute::{Executor, Job};
-pub use fabric::Fabric;
 pub use housekeeping::Rest;
+pub use queues::Queues;
 
 use crate::observe::CoreStats;
 use crate::runtime::{Shared, Workspace};
@@ -70,7 +70,7 @@ pub struct Core {
 impl Core {
     /// One core for each shard of `shared`.
     pub fn all(shared: &Arc<Shared>) -> Vec<Self> {
-        let cores = Fabric::connect(shared.placement.shards).into_iter().enumerate();
+        let cores = Queues::connect(shared.placement.shards).into_iter().enumerate();
         let core = |(id, ports)| Self {
             id,
             shared: shared.clone(),

@@ -17,7 +17,8 @@ impl Core {
     pub(super) fn can_plan(&self) -> bool {
         // Replies to a script's victims must get out although batches pile up behind that script.
         !self.connections.ready.is_empty()
-            && (self.exchange.has_room_for_requests() || self.shared.gates.get().contains(Gates::BUSY))
+            && (self.exchange.has_room_for_requests(self.buffers.budget)
+                || self.shared.gates.get().contains(Gates::BUSY))
     }
 
     pub(super) fn plan(&mut self) {
@@ -26,7 +27,7 @@ impl Core {
         }
         let mut batch = self.exchange.new_batch(self.shared.placement.shards);
         let gates = self.shared.gates.get();
-        if !self.exchange.has_room_for_requests() && !gates.contains(Gates::BUSY) {
+        if !self.exchange.has_room_for_requests(self.buffers.budget) && !gates.contains(Gates::BUSY) {
             return self.exchange.recycle(batch, self.buffers.budget);
         }
         for _ in 0..self.connections.ready.len() {
@@ -66,11 +67,12 @@ impl Core {
         let lists = Lists { ops: &mut requests.ops, callers: &mut requests.callers, extras, answers };
         let in_flight = connection.in_flight();
         let mut router = Router::new(&self.shared, &mut self.workspace, lists, session, gates, self.now_ms, in_flight);
-        let mut intake = Intake { bytes: &mut requests.bytes, spans: &mut requests.spans, kept: connection.consumed };
-        let step = intake.parse(connection, &mut router, bulk_bytes);
+        let mut mover =
+            RequestMover { bytes: &mut requests.bytes, spans: &mut requests.spans, kept: connection.consumed };
+        let step = mover.parse(connection, &mut router, bulk_bytes);
         let outcome = router.end(&connection.client);
         let ops = first_op..requests.ops.len();
-        intake.keep_rest(connection, !ops.is_empty());
+        mover.keep_rest(connection, !ops.is_empty());
         if let Some(session) = outcome.session {
             connection.note_session(&session);
             connection.session = Some(session);
@@ -87,7 +89,7 @@ impl Core {
                 sequence: connection.planned_runs,
                 ops,
                 shards: outcome.shards,
-                replies_as_given: outcome.replies_as_given,
+                replies_are_whole: outcome.replies_are_whole,
                 stalls,
                 delivered: false,
             });
@@ -109,7 +111,9 @@ impl Core {
         connection.client.last_active_ms.set(self.now_ms as u64);
         let needs_input = step == Step::NeedsInput || connection.input.is_empty();
         connection.leftover = if needs_input { Leftover::Incomplete } else { Leftover::Requests };
-        if connection.reading == Reading::Paused && (needs_input || connection.backlog() < BATCH_BYTES) {
+        if connection.reading == Reading::Paused
+            && (needs_input || connection.backlog() < BATCH_BYTES.min(self.buffers.budget))
+        {
             connection.reading = Reading::On;
             self.events.push((slot, Event::ResumeInput));
         }
@@ -125,14 +129,14 @@ impl Core {
 }
 
 /// Moves a connection's requests into a batch. Their bytes follow in one piece, after they have been parsed in place.
-struct Intake<'a> {
+struct RequestMover<'a> {
     bytes: &'a mut Vec<u8>,
     spans: &'a mut Vec<Span>,
     /// The connection's input up to here needs no more copying.
     kept: usize,
 }
 
-impl Intake<'_> {
+impl RequestMover<'_> {
     /// Where the connection's next request will lie in the batch.
     #[inline]
     fn next_offset(&self, connection: &Connection) -> usize {

@@ -56,7 +56,7 @@ pub(super) struct Installed {
 
 /// One thread's copy of the set.
 #[derive(Default)]
-pub(super) struct Seen {
+pub(super) struct LocalCopy {
     version: u64,
     libraries: Arc<Libraries>,
 }
@@ -150,7 +150,7 @@ impl Scripting {
         let (installed, mut seen) = (&self.shared.libraries, self.seen_libraries.borrow_mut());
         let version = installed.version.load(Acquire);
         if seen.version != version {
-            *seen = Seen { version, libraries: Arc::new(installed.current.lock().clone()) };
+            *seen = LocalCopy { version, libraries: Arc::new(installed.current.lock().clone()) };
         }
         seen.libraries.clone()
     }

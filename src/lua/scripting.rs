@@ -3,7 +3,7 @@
 use super::busy::SlowScripts;
 use super::cache::{Cache, Memo};
 use super::interpreters::{Interpreters, LocalInterpreter};
-use super::libraries::{Installed, Seen};
+use super::libraries::{Installed, LocalCopy};
 use super::stacks::{LocalStack, Stacks};
 use super::vm::{Entry, Failure};
 use super::{Host, Program};
@@ -33,7 +33,7 @@ impl Scripts {
 pub struct Scripting {
     pub(super) shared: Arc<Scripts>,
     pub(super) memo: RefCell<Memo>,
-    pub(super) seen_libraries: RefCell<Seen>,
+    pub(super) seen_libraries: RefCell<LocalCopy>,
     pub(super) interpreter: LocalInterpreter,
     pub(super) stack: LocalStack,
 }

@@ -1,9 +1,16 @@
-//! The global allocator: mimalloc, with every allocation counted at its real size.
+//! The global allocator, which counts every allocation at its real size.
+//!
+//! Small blocks are mimalloc's. Large ones are runs of `pages`: mimalloc would keep megabytes for each of their sizes
+//! and each thread, and give them back only after a while.
 
-use super::count::count_general as count;
+use super::count::{count_general as count, count_held};
+use super::pages::{self, PAGE_BYTES};
 use super::system::report_failure;
 use libmimalloc_sys as mi;
 use std::alloc::{GlobalAlloc, Layout};
+use std::ptr::{NonNull, null_mut};
+
+const MIN_LARGE_BYTES: usize = 16 * 1024;
 
 /// Returns the calling thread's free pages to the system.
 pub fn collect() {
@@ -11,14 +18,14 @@ pub fn collect() {
     unsafe { mi::mi_collect(true) }
 }
 
-/// The size of mimalloc's block for a request: steps of 16 up to 64 bytes, then four sizes to each doubling.
+/// The size of the block for a request. mimalloc has steps of 16 up to 64 bytes, then four sizes to each doubling.
 #[inline]
 pub fn block_bytes(size: usize) -> isize {
     let step = match size {
         0..=8 => 8,
         9..=64 => 16,
-        65..=0x8_0000 => 1 << ((size - 1).ilog2() - 2),
-        _ => 4096,
+        65..MIN_LARGE_BYTES => 1 << ((size - 1).ilog2() - 2),
+        _ => PAGE_BYTES,
     };
     ((size + step - 1) & !(step - 1)) as isize
 }
@@ -28,53 +35,82 @@ struct Counting;
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
-/// Whether any block of this size is aligned enough.
 #[inline]
-fn naturally_aligned(layout: Layout) -> bool {
-    layout.align() <= 8
+fn is_large(size: usize, align: usize) -> bool {
+    size >= MIN_LARGE_BYTES && align <= PAGE_BYTES
+}
+
+#[inline(never)]
+fn take_large(size: usize) -> *mut u8 {
+    let len = block_bytes(size);
+    // It counts as general memory, not as held for data.
+    pages::take(len as usize).inspect(|_| count_held(-len)).map_or(null_mut(), NonNull::as_ptr)
+}
+
+/// # Safety
+/// The block comes from `take_large` for this size, and nothing uses it afterwards.
+#[inline(never)]
+unsafe fn free_large(block: *mut u8, size: usize) {
+    count_held(block_bytes(size));
+    // SAFETY: passed on from the caller.
+    unsafe { pages::give_back(NonNull::new_unchecked(block), block_bytes(size) as usize) };
 }
 
 /// Counts a change from `old_size` to `size` bytes, or reports that it has failed.
 #[inline]
-fn counted(block: *mut std::ffi::c_void, old_size: usize, size: usize) -> *mut u8 {
+fn counted(block: *mut u8, old_size: usize, size: usize) -> *mut u8 {
     if block.is_null() {
         report_failure(size);
     } else {
         count(block_bytes(size) - block_bytes(old_size));
     }
-    block.cast()
+    block
 }
 
-// SAFETY: every call goes to mimalloc with the caller's size and alignment.
+// SAFETY: a block's layout says where it came from, and both sources give the size and alignment asked for.
 unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: a layout's alignment is a power of two.
-        let block = unsafe {
-            if naturally_aligned(layout) {
-                mi::mi_malloc(layout.size())
-            } else {
-                mi::mi_malloc_aligned(layout.size(), layout.align())
-            }
+        let block = match (layout.size(), layout.align()) {
+            (size, align) if is_large(size, align) => take_large(size),
+            // SAFETY: any size will do, and every block is aligned to eight.
+            (size, ..=8) => unsafe { mi::mi_malloc(size).cast() },
+            // SAFETY: a layout's alignment is a power of two.
+            (size, align) => unsafe { mi::mi_malloc_aligned(size, align).cast() },
         };
         counted(block, 0, layout.size())
-    }
-
-    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: a layout's alignment is a power of two.
-        counted(unsafe { mi::mi_zalloc_aligned(layout.size(), layout.align()) }, 0, layout.size())
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         count(-block_bytes(layout.size()));
-        // SAFETY: the caller passes a block that this allocator returned.
-        unsafe { mi::mi_free(block.cast()) }
+        // SAFETY: the caller passes a block that this allocator returned, with its layout.
+        unsafe {
+            if is_large(layout.size(), layout.align()) {
+                free_large(block, layout.size())
+            } else {
+                mi::mi_free(block.cast())
+            }
+        }
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: the caller passes a block that this allocator returned, with its layout.
-        counted(unsafe { mi::mi_realloc_aligned(block.cast(), size, layout.align()) }, layout.size(), size)
+        let (old_size, align) = (layout.size(), layout.align());
+        // SAFETY: the caller passes a block that this allocator returned, with its layout, and a valid size.
+        unsafe {
+            if !is_large(old_size.max(size), align) {
+                return counted(mi::mi_realloc_aligned(block.cast(), size, align).cast(), old_size, size);
+            }
+            if is_large(old_size.min(size), align) && block_bytes(old_size) == block_bytes(size) {
+                return block;
+            }
+            let new = self.alloc(Layout::from_size_align_unchecked(size, align));
+            if !new.is_null() {
+                new.copy_from_nonoverlapping(block, old_size.min(size));
+                self.dealloc(block, layout);
+            }
+            new
+        }
     }
 }

@@ -18,6 +18,7 @@ const LOOK_BYTES: usize = 192;
 const SURVEY_CHUNKS: usize = 1024;
 /// A round begins when the heaps' holes come to one part in this of the memory in use, and to `MIN_HOLE_BYTES`.
 const TOLERANCE: usize = 28;
+const TOLERANCE_AT_LIMIT: usize = 40;
 const MIN_HOLE_BYTES: usize = 512 * 1024;
 
 /// Decides which arrays are moved, and keeps count of the work.
@@ -123,9 +124,10 @@ impl Compaction {
         let Some(mut round) = self.round.try_lock().filter(|round| matches!(round.phase, Phase::Idle)) else { return };
         let (holes, used) = (heap_holes(), super::used());
         round.lasting_bytes = round.lasting_bytes.min(holes);
-        let tolerated = (used / TOLERANCE).max(MIN_HOLE_BYTES).max(round.lasting_bytes + used / 64);
+        let tolerance = if super::pages::is_at_limit() { TOLERANCE_AT_LIMIT } else { TOLERANCE };
+        let tolerated = (used / tolerance).max(MIN_HOLE_BYTES).max(round.lasting_bytes + used / 100);
         if holes <= tolerated {
-            return self.settled_bytes.store(super::holes() + (tolerated - holes).max(used / 128), SeqCst);
+            return self.settled_bytes.store(super::holes() + (tolerated - holes).max(used / 256), SeqCst);
         }
         round.phase = Phase::Surveying { heaps: heap::all(), next: 0, sparse: Vec::new() };
         (round.allowance, round.holes_at_start) = (headroom, holes);

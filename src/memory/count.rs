@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 const REPORT_STEP_BYTES: usize = 16 * 1024;
-const SAMPLE_EVERY: Duration = Duration::from_millis(400);
+const SAMPLE_EVERY: Duration = Duration::from_millis(40);
 
 struct Totals {
     data: AtomicIsize,
@@ -39,12 +39,12 @@ static TOTALS: CachePadded<Totals> = CachePadded::new(Totals {
 struct Measurements {
     used_at_start: usize,
     overhead_at_start: isize,
-    recent: [isize; 4],
+    recent: [isize; 2],
     last_at: Option<Instant>,
 }
 
 static MEASUREMENTS: Mutex<Measurements> =
-    Mutex::new(Measurements { used_at_start: 0, overhead_at_start: 0, recent: [0; 4], last_at: None });
+    Mutex::new(Measurements { used_at_start: 0, overhead_at_start: 0, recent: [0; 2], last_at: None });
 
 thread_local! {
     static UNREPORTED_DATA: Cell<isize> = const { Cell::new(0) };
@@ -97,6 +97,11 @@ pub fn used() -> usize {
     (reported + UNREPORTED_DATA.get() + UNREPORTED_GENERAL.get()).max(0) as usize
 }
 
+/// The bytes of all live allocations.
+pub fn allocated() -> usize {
+    used().saturating_sub(TOTALS.overhead.load(Relaxed) as usize)
+}
+
 /// Bytes that are held for data and have none.
 #[inline]
 pub fn holes() -> usize {
@@ -125,8 +130,8 @@ pub fn baseline() -> usize {
     MEASUREMENTS.lock().used_at_start
 }
 
-/// Brings the overhead up to date, unless that has just been done. It is the least of several samples, so that
-/// buffers which have been freed and are about to go back to the system are not paid for with keys.
+/// Brings the overhead up to date, unless that has just been done. It is the lesser of two samples, since one may
+/// catch memory on its way to or from the system.
 pub fn measure_overhead() {
     let Some(mut measurements) = MEASUREMENTS.try_lock().filter(|measurements| measurements.used_at_start > 0) else {
         return;

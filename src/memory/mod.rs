@@ -3,6 +3,7 @@
 //! ```text
 //! values, small entry pages    Array --> heap (one for each core) --> pages --> the kernel
 //! large entry pages, tables    pool (huge pages where full) ------------------> the kernel
+//! large buffers                allocator ---------------------------> pages --> the kernel
 //! everything else              allocator (mimalloc) --------------------------> the kernel
 //! ```
 //!
@@ -24,7 +25,9 @@ mod tests;
 pub use allocator::{block_bytes, collect};
 pub use array::{Array, Boxed, note_left_behind, take_left_behind};
 pub use compaction::Mover;
-pub use count::{added_by_thread, baseline, count_data, holes, measure_baseline, measure_overhead, peak, report, used};
+pub use count::{
+    added_by_thread, allocated, baseline, count_data, holes, measure_baseline, measure_overhead, peak, report, used,
+};
 pub use heap::give_thread_a_heap;
 pub use pages::{release_spare_pages, set_limit};
 pub use system::{allow_huge_pages, out_of_memory, refuse_huge_pages, resident, set_up};

@@ -1,4 +1,4 @@
-//! Runs of whole pages, for the heaps' chunks and for values too long for a chunk.
+//! Runs of whole pages, for the heaps' chunks, for values too long for a chunk, and for large buffers.
 //!
 //! A freed run stays *warm* (resident, reused first) within a small budget, so that replacing a long value costs no
 //! page faults. Beyond that it goes *cold*: back to the system, but still mapped, since a mapping for each value
@@ -6,16 +6,16 @@
 
 use super::count::count_held;
 use super::system;
-use parking_lot::Mutex;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub const PAGE_BYTES: usize = 4096;
 const MIN_MAPPING_BYTES: usize = 16 << 20;
 const MIN_WARM_BYTES: usize = 8 << 20;
 const MAX_WARM_BYTES: usize = 128 << 20;
-/// Warm runs may come to one part in this of the memory in use, and of the limit.
+/// Warm runs may come to one part in this of the memory in use, and to half that share of the limit.
 const WARM_SHARE: usize = 50;
 
 /// Free runs. Neighbours are joined.
@@ -31,8 +31,13 @@ struct State {
     cold: Runs,
 }
 
+/// The global allocator takes this lock, so it is the standard one, which never allocates.
 static STATE: Mutex<State> = Mutex::new(State { warm: Runs::new(), cold: Runs::new() });
 static LIMIT: AtomicUsize = AtomicUsize::new(usize::MAX);
+
+fn lock() -> MutexGuard<'static, State> {
+    STATE.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 impl Runs {
     const fn new() -> Self {
@@ -77,9 +82,14 @@ pub fn set_limit(bytes: Option<usize>) {
     LIMIT.store(bytes.unwrap_or(usize::MAX), Relaxed);
 }
 
+/// Whether the memory in use, with its holes, has reached the limit.
+pub fn is_at_limit() -> bool {
+    super::used() + super::holes() >= LIMIT.load(Relaxed)
+}
+
 /// `len` bytes, a multiple of [`PAGE_BYTES`] and aligned to that, initialised to no particular value.
 pub fn take(len: usize) -> Option<NonNull<u8>> {
-    let mut state = STATE.lock();
+    let mut state = lock();
     let start = state.warm.take(len).or_else(|| {
         let start = state.cold.take(len).or_else(|| {
             let wanted = len.max(MIN_MAPPING_BYTES).max((super::used() / 16).next_multiple_of(PAGE_BYTES));
@@ -96,9 +106,9 @@ pub fn take(len: usize) -> Option<NonNull<u8>> {
 /// The run comes from [`take`], and nothing uses it afterwards.
 pub unsafe fn give_back(run: NonNull<u8>, len: usize) {
     let budget = (super::used() / WARM_SHARE).clamp(MIN_WARM_BYTES, MAX_WARM_BYTES);
-    let mut state = STATE.lock();
+    let mut state = lock();
     state.warm.add(run.as_ptr().expose_provenance(), len);
-    let budget = budget.min(LIMIT.load(Relaxed) / WARM_SHARE);
+    let budget = budget.min(LIMIT.load(Relaxed) / WARM_SHARE / 2);
     if state.warm.bytes > budget {
         drop(state);
         cool_down_to(budget - budget / 8);
@@ -111,15 +121,17 @@ pub fn release_spare_pages() {
 }
 
 fn cool_down_to(budget: usize) {
-    let mut state = STATE.lock();
+    let mut state = lock();
     // The shortest runs are the least likely to be used again.
     while let Some(excess @ 1..) = state.warm.bytes.checked_sub(budget)
         && let Some(&(shortest, _)) = state.warm.by_len.first()
         && let len = shortest.min(excess.next_multiple_of(PAGE_BYTES))
         && let Some(start) = state.warm.take(len)
     {
+        drop(state);
         // SAFETY: the run is free, and on neither list while the kernel discards it.
-        parking_lot::MutexGuard::unlocked(&mut state, || unsafe { system::discard(start, len) });
+        unsafe { system::discard(start, len) };
+        state = lock();
         state.cold.add(start, len);
         count_held(-(len as isize));
     }

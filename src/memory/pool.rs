@@ -6,7 +6,7 @@
 //! about once per thousand keys.
 
 use super::count::{count_data, count_held};
-use super::{lazy_free, system};
+use super::{lazy_free, pages, system};
 use parking_lot::Mutex;
 use rustix::mm::munmap;
 use std::collections::BTreeMap;
@@ -25,6 +25,8 @@ pub static SEGMENTS: Pool = Pool::new(SEGMENT_BYTES);
 pub struct Pool {
     block_bytes: usize,
     state: Mutex<State>,
+    /// Keeps a chunk from being made a huge page while parts of it are given back.
+    trimming: Mutex<()>,
 }
 
 struct State {
@@ -38,7 +40,11 @@ struct State {
 impl Pool {
     const fn new(block_bytes: usize) -> Self {
         assert!(CHUNK_BYTES / block_bytes < 128 && block_bytes.is_multiple_of(64));
-        Self { block_bytes, state: Mutex::new(State { warm: Vec::new(), cold: BTreeMap::new(), filled: Vec::new() }) }
+        Self {
+            block_bytes,
+            trimming: Mutex::new(()),
+            state: Mutex::new(State { warm: Vec::new(), cold: BTreeMap::new(), filled: Vec::new() }),
+        }
     }
 
     fn all_blocks(&self) -> u128 {
@@ -70,26 +76,45 @@ impl Pool {
         count_data(-(self.block_bytes as isize));
         let mut state = self.state.lock();
         state.warm.push(block.as_ptr().expose_provenance());
-        if state.warm.len().is_multiple_of(2 * WARM_BLOCKS_KEPT) {
+        let warm = state.warm.len();
+        drop(state);
+        // At the limit these bytes are needed elsewhere sooner than the other thread may get a CPU.
+        if warm >= 4 * WARM_BLOCKS_KEPT
+            && pages::is_at_limit()
+            && let Some(_trimming) = self.trimming.try_lock()
+        {
+            self.release_spares();
+        } else if warm.is_multiple_of(2 * WARM_BLOCKS_KEPT) {
             lazy_free::request_trim();
         }
     }
 
     /// Makes full chunks huge pages, and gives all but a few warm blocks back to the system.
     pub(super) fn trim(&self) {
-        let (filled, mut spare) = {
+        let _trimming = self.trimming.lock();
+        let filled = std::mem::take(&mut self.state.lock().filled);
+        filled.into_iter().for_each(|chunk| system::make_huge(chunk, CHUNK_BYTES));
+        self.release_spares();
+    }
+
+    /// The caller holds `trimming`.
+    fn release_spares(&self) {
+        let mut spare = {
             let mut state = self.state.lock();
             let kept = state.warm.len().min(WARM_BLOCKS_KEPT);
-            (std::mem::take(&mut state.filled), state.warm.split_off(kept))
+            state.warm.split_off(kept)
         };
-        filled.into_iter().for_each(|chunk| system::make_huge(chunk, CHUNK_BYTES));
         count_held(-((spare.len() * self.block_bytes) as isize));
         spare.sort_unstable();
         for blocks in spare.chunk_by(|a, b| a / CHUNK_BYTES == b / CHUNK_BYTES) {
             let chunk = blocks[0] / CHUNK_BYTES * CHUNK_BYTES;
             let freed = blocks.iter().fold(0, |bits, block| bits | 1u128 << ((block - chunk) / self.block_bytes));
             // Off the list, these blocks cannot be handed out while the kernel discards them.
-            let cold = freed | self.state.lock().cold.remove(&chunk).unwrap_or(0);
+            let cold = {
+                let mut state = self.state.lock();
+                state.filled.retain(|&filled| filled != chunk);
+                freed | state.cold.remove(&chunk).unwrap_or(0)
+            };
             if cold == self.all_blocks() {
                 // SAFETY: no block of the chunk is in use or listed.
                 let _ = unsafe { munmap(chunk as *mut _, CHUNK_BYTES) };

@@ -4,7 +4,6 @@ use libmimalloc_sys as mi;
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap_anonymous};
 use rustix::process::{Resource, getrlimit};
 use std::cell::Cell;
-use std::ffi::c_void;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// The address space that mimalloc starts with. It takes more when that is full.
@@ -13,40 +12,45 @@ const MIN_ARENA_BYTES: u64 = 64 << 20;
 
 static HUGE_PAGES_ALLOWED: AtomicBool = AtomicBool::new(true);
 
-// Parts of mimalloc's interface that its bindings lack.
+/// Not in mimalloc's bindings.
 const MI_OPTION_ARENA_RESERVE: mi::mi_option_t = 23;
-unsafe extern "C" {
-    fn mi_arena_area(arena: *mut c_void, size: *mut usize) -> *mut c_void;
-    fn mi_reserve_os_memory_ex(size: usize, commit: bool, large: bool, exclusive: bool, arena: *mut *mut c_void)
-    -> i32;
-}
 
-/// Prepares the allocators. Call it first, before anything is allocated and any thread is started.
-///
-/// Where huge pages are the system's default, touching one byte makes 2 MB resident. So they are refused for every
-/// mapping, and asked for again only by the pool, for memory that is full.
-pub fn set_up() {
+/// Whoever started the process had turned its huge pages off.
+static WERE_DISABLED: AtomicBool = AtomicBool::new(false);
+
+/// mimalloc and Rust's runtime allocate before `main`, and this has to come before that.
+#[used]
+#[unsafe(link_section = ".init_array.00001")]
+static BEFORE_FIRST_ALLOCATION: extern "C" fn() = before_first_allocation;
+
+extern "C" fn before_first_allocation() {
     let limit = getrlimit(Resource::As).current.unwrap_or(u64::MAX);
-    let arena_bytes = (limit / 8).clamp(MIN_ARENA_BYTES, ARENA_BYTES) as usize;
-    let (mut arena, mut size) = (std::ptr::null_mut(), 0);
-    // SAFETY: no other thread runs, the pointers are to live locals, and no call changes what any memory holds.
+    // SAFETY: no other thread runs, and no call takes a pointer.
     unsafe {
         // glibc would reserve 64 MB for each thread, although only the C library itself allocates from it.
         #[cfg(target_env = "gnu")]
         libc::mallopt(libc::M_ARENA_MAX, 1);
-        mi::mi_option_set(MI_OPTION_ARENA_RESERVE, (arena_bytes / 1024) as _);
-        // The arena's own records are written before it can be advised.
-        let was_disabled = libc::prctl(libc::PR_GET_THP_DISABLE, 0, 0, 0, 0) != 0;
-        if !was_disabled {
-            libc::prctl(libc::PR_SET_THP_DISABLE, 1, 0, 0, 0);
+        mi::mi_option_set(MI_OPTION_ARENA_RESERVE, ((limit / 8).clamp(MIN_ARENA_BYTES, ARENA_BYTES) / 1024) as _);
+        WERE_DISABLED.store(libc::prctl(libc::PR_GET_THP_DISABLE, 0, 0, 0, 0) != 0, Relaxed);
+        libc::prctl(libc::PR_SET_THP_DISABLE, 1, 0, 0, 0);
+    }
+}
+
+/// Call it before any thread is started.
+///
+/// Where huge pages are the system's default, touching one byte makes 2 MB resident. So the process starts without
+/// them, refuses them for every mapping, and asks for them again only in the pool, for memory that is full.
+pub fn set_up() {
+    let Ok(maps) = std::fs::read_to_string("/proc/self/maps") else { return };
+    for line in maps.lines() {
+        let mut addresses = line.split(['-', ' ']).map(|address| usize::from_str_radix(address, 16));
+        if let (Some(Ok(start)), Some(Ok(end))) = (addresses.next(), addresses.next()) {
+            refuse_huge_pages(start, end - start);
         }
-        if mi_reserve_os_memory_ex(arena_bytes, false, false, false, &mut arena) == 0 {
-            let start = mi_arena_area(arena, &mut size);
-            let _ = madvise(start, size, Advice::LinuxNoHugepage);
-        }
-        if !was_disabled {
-            libc::prctl(libc::PR_SET_THP_DISABLE, 0, 0, 0, 0);
-        }
+    }
+    if !WERE_DISABLED.load(Relaxed) {
+        // SAFETY: the call takes no pointer.
+        unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 0, 0, 0, 0) };
     }
 }
 

@@ -18,7 +18,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::thread::JoinHandle;
 
-const BLOCK_BYTES: usize = 512 * 1024;
+const BLOCK_BYTES: usize = 256 * 1024;
 /// How much may pile up in the page cache before the disk is told to start.
 const WRITEBACK_BYTES: u64 = 4 << 20;
 

@@ -15,7 +15,7 @@ use super::files::{self, Replacement, about, directory_of};
 use crate::config::Config;
 
 #[derive(Default)]
-pub(super) struct Claims(Mutex<Vec<Arc<Claim>>>);
+pub(super) struct Claims(Mutex<Vec<Arc<NameLock>>>);
 
 pub(super) fn snapshot_path(config: &Config) -> PathBuf {
     config.dir.join(&config.dbfilename)
@@ -39,24 +39,24 @@ impl Claims {
         self.0.lock().retain(|claim| Arc::strong_count(claim) > 1 || named.iter().any(|path| path == claim.path()));
     }
 
-    pub(super) fn snapshot(&self, config: &Config) -> io::Result<Arc<Claim>> {
+    pub(super) fn snapshot(&self, config: &Config) -> io::Result<Arc<NameLock>> {
         let path = snapshot_path(config);
         self.take(path.clone(), || files::discard(&Replacement::temporary_path(&path)))
     }
 
-    pub(super) fn log(&self, config: &Config) -> io::Result<Arc<Claim>> {
+    pub(super) fn log(&self, config: &Config) -> io::Result<Arc<NameLock>> {
         let directory = Directory::new(config);
         directory.create()?;
         self.take(directory.manifest_path(), || ())
     }
 
     /// `when_new` runs if the claim was not held yet.
-    fn take(&self, path: PathBuf, when_new: impl FnOnce()) -> io::Result<Arc<Claim>> {
+    fn take(&self, path: PathBuf, when_new: impl FnOnce()) -> io::Result<Arc<NameLock>> {
         let mut claims = self.0.lock();
         if let Some(held) = claims.iter().find(|claim| claim.path() == path) {
             return Ok(held.clone());
         }
-        let claim = Arc::new(Claim::take(&path)?);
+        let claim = Arc::new(NameLock::take(&path)?);
         when_new();
         claims.push(claim.clone());
         Ok(claim)
@@ -67,13 +67,13 @@ impl Claims {
 ///
 /// It is a lock on one byte of the directory itself, chosen by the name. That leaves no lock file behind, survives
 /// the renames that replace the file, and lets servers with different file names share a directory.
-pub(super) struct Claim {
+pub(super) struct NameLock {
     path: PathBuf,
     _directory: File,
 }
 
-impl Claim {
-    pub(super) fn take(path: &Path) -> io::Result<Claim> {
+impl NameLock {
+    pub(super) fn take(path: &Path) -> io::Result<NameLock> {
         let directory = File::open(directory_of(path)).map_err(about(directory_of(path)))?;
         let name = path.file_name().unwrap_or_default().as_bytes();
         let byte = (xxhash_rust::xxh3::xxh3_64(name) >> 2) as libc::off_t;
@@ -83,7 +83,7 @@ impl Claim {
             let advice = "in use by another server; give each its own dir or file names";
             return Err(about(path)(io::Error::new(io::ErrorKind::ResourceBusy, advice)));
         }
-        Ok(Claim { path: path.into(), _directory: directory })
+        Ok(NameLock { path: path.into(), _directory: directory })
     }
 
     pub(super) fn path(&self) -> &Path {

@@ -34,7 +34,7 @@ pub(super) fn discard(path: &Path) {
 /// A file that takes the place of its target on [`Self::rename`], and vanishes if dropped before.
 ///
 /// Its temporary name is fixed, so crashes leave one stray file at most. The writer must hold a
-/// [`Claim`](super::claims::Claim).
+/// [`NameLock`](super::claims::NameLock).
 pub(super) struct Replacement {
     file: BlockWriter,
     temporary: PathBuf,

@@ -20,32 +20,32 @@ fn seconds(duration: Option<Duration>) -> i64 {
 impl Persistence {
     pub(super) fn write_info(&self, ctx: &Ctx<'_>, out: &mut String) {
         let mut field = |name: &str, value: &dyn Display| _ = write!(out, "{name}:{value}\r\n");
-        let (agenda, appender, logging) = (self.agenda.lock(), &self.appender, ctx.config().appendonly);
-        let running_for = |kind| seconds(agenda.running(kind).map(|job| job.started.elapsed()));
+        let (schedule, appender, logging) = (self.schedule.lock(), &self.appender, ctx.config().appendonly);
+        let running_for = |kind| seconds(schedule.running(kind).map(|job| job.started.elapsed()));
         let loading = ctx.gates().contains(Gates::LOADING);
         let (keys_loaded, keys_expired) = self.startup.get().map_or((0, 0), |loaded| (loaded.keys, loaded.expired));
-        let rewrite_waits = (agenda.rewrite || logging && !appender.is_live()) && !agenda.is_rewriting();
+        let rewrite_waits = (schedule.rewrite || logging && !appender.is_live()) && !schedule.is_rewriting();
 
         field("loading", &u8::from(loading));
         field("async_loading", &0);
-        field("rdb_changes_since_last_save", &changes(ctx.shared).saturating_sub(agenda.saved_changes));
-        field("rdb_bgsave_in_progress", &u8::from(agenda.is_saving()));
-        field("rdb_last_save_time", &(agenda.last_save_ms / 1000));
-        field("rdb_last_bgsave_status", &status(agenda.saves.failures > 0));
-        field("rdb_last_bgsave_time_sec", &seconds(agenda.saves.last_duration));
+        field("rdb_changes_since_last_save", &changes(ctx.shared).saturating_sub(schedule.saved_changes));
+        field("rdb_bgsave_in_progress", &u8::from(schedule.is_saving()));
+        field("rdb_last_save_time", &(schedule.last_save_ms / 1000));
+        field("rdb_last_bgsave_status", &status(schedule.saves.failures > 0));
+        field("rdb_last_bgsave_time_sec", &seconds(schedule.saves.last_duration));
         field("rdb_current_bgsave_time_sec", &running_for(Kind::Save));
-        field("rdb_saves", &agenda.saves.count);
+        field("rdb_saves", &schedule.saves.count);
         field("rdb_last_cow_size", &0);
         field("rdb_last_load_keys_expired", &keys_expired);
         field("rdb_last_load_keys_loaded", &keys_loaded);
         field("aof_enabled", &u8::from(logging));
-        field("aof_rewrite_in_progress", &u8::from(agenda.is_rewriting()));
+        field("aof_rewrite_in_progress", &u8::from(schedule.is_rewriting()));
         field("aof_rewrite_scheduled", &u8::from(rewrite_waits));
-        field("aof_last_rewrite_time_sec", &seconds(agenda.rewrites.last_duration));
+        field("aof_last_rewrite_time_sec", &seconds(schedule.rewrites.last_duration));
         field("aof_current_rewrite_time_sec", &running_for(Kind::Rewrite));
-        field("aof_last_bgrewrite_status", &status(agenda.rewrites.failures > 0));
-        field("aof_rewrites", &agenda.rewrites.count);
-        field("aof_rewrites_consecutive_failures", &agenda.rewrites.failures);
+        field("aof_last_bgrewrite_status", &status(schedule.rewrites.failures > 0));
+        field("aof_rewrites", &schedule.rewrites.count);
+        field("aof_rewrites_consecutive_failures", &schedule.rewrites.failures);
         field("aof_last_write_status", &status(ctx.gates().contains(Gates::LOG_FAILED)));
         field("aof_last_cow_size", &0);
         if logging {

@@ -43,19 +43,20 @@ impl Job {
         if self.is_cancelled() { Err(cancelled()) } else { Ok(()) }
     }
 
-    /// Waits for its turn and cuts a snapshot, with `at_cut` run at the same moment.
+    /// Waits for the snapshot under way and cuts a snapshot, with `at_cut` run at the same moment.
     pub(super) fn cut<R: Send + 'static>(
         &self,
         at_cut: impl FnOnce(&mut Ctx<'_>) -> R + Send + 'static,
     ) -> io::Result<(Cut, R)> {
-        let (turn, shared, loaded) = (self.snapshots.turn(), &self.snapshots.shared, self.kind == Kind::FirstRewrite);
+        let (permit, shared, loaded) =
+            (self.snapshots.permit(), &self.snapshots.shared, self.kind == Kind::FirstRewrite);
         self.check()?;
         shared.run(shared.placement.all(), move |ctx| {
             if !is_whole(ctx.shared) && !loaded {
                 return Err(io::Error::other("the data is not whole"));
             }
             let result = at_cut(ctx);
-            Ok((turn.cut(ctx), result))
+            Ok((permit.cut(ctx), result))
         })
     }
 

@@ -41,7 +41,7 @@ use block_io::BlockReader;
 use claims::Claims;
 use files::about;
 use job::Kind;
-use scheduler::Agenda;
+use scheduler::Schedule;
 use snapshot::Snapshots;
 
 pub use load::{Loaded, Overdue, check_rdb, load_rdb};
@@ -54,7 +54,7 @@ pub struct Persistence {
     appender: Arc<Appender>,
     claims: Claims,
     /// Never held while waiting for a core or the disk.
-    agenda: Mutex<Agenda>,
+    schedule: Mutex<Schedule>,
     agenda_changed: Condvar,
     /// What the start has loaded, once it has.
     startup: OnceLock<Loaded>,
@@ -67,7 +67,7 @@ pub fn changes(shared: &Shared) -> u64 {
 
 /// Whether the data may replace the files.
 fn is_whole(shared: &Shared) -> bool {
-    !shared.gates.get().intersects(Gates::LOADING | Gates::NOT_WHOLE)
+    !shared.gates.get().intersects(Gates::LOADING | Gates::INCOMPLETE_DATA)
 }
 
 impl Persistence {
@@ -76,14 +76,14 @@ impl Persistence {
         let claims = Claims::default();
         claims.take_for(&shared.config())?;
         shared.gates.set(Gates::LOADING, true);
-        let agenda = Agenda { last_save_ms: shared.clock.unix_ms(), ..Agenda::default() };
+        let schedule = Schedule { last_save_ms: shared.clock.unix_ms(), ..Schedule::default() };
         let persistence = Arc::new(Self {
             shared: shared.clone(),
             snapshots: Snapshots::new(shared.clone()),
             progress: Progress::default(),
             appender: Appender::start(shared.clone()),
             claims,
-            agenda: Mutex::new(agenda),
+            schedule: Mutex::new(schedule),
             agenda_changed: Condvar::new(),
             startup: OnceLock::new(),
         });
@@ -117,11 +117,11 @@ impl Persistence {
         let loaded = from_log.map_or_else(|| self.load_snapshot(&config), Ok)?;
         let seconds = started.elapsed().as_secs_f64();
         if config.appendonly && !self.appender.is_live() {
-            self.run_job(&mut self.agenda.lock(), Kind::FirstRewrite, |job| self.rewrite(job)).1?;
+            self.run_job(&mut self.schedule.lock(), Kind::FirstRewrite, |job| self.rewrite(job)).1?;
         }
         let this = self.clone();
         let keys: usize = self.shared.run(self.shared.placement.all(), move |ctx| {
-            this.agenda.lock().saved_changes = changes(ctx.shared);
+            this.schedule.lock().saved_changes = changes(ctx.shared);
             this.startup.get_or_init(|| loaded);
             ctx.shared.gates.set(Gates::LOADING, false);
             ctx.keys.all_shares().map(|db| db.len()).sum()
@@ -153,7 +153,7 @@ impl Persistence {
     /// Ends the log as it is, after this batch, which holds every shard. Call it before replacing the data behind the
     /// journal's back: with `appendonly` on, a new log is written as soon as the data is whole.
     pub fn restart_log(&self, ctx: &Ctx<'_>) {
-        self.agenda.lock().running(Kind::Rewrite).inspect(|job| job.cancel());
+        self.schedule.lock().running(Kind::Rewrite).inspect(|job| job.cancel());
         self.appender.detach(ctx, || ());
     }
 }

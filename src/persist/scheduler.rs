@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
-use super::claims::Claim;
+use super::claims::NameLock;
 use super::files::Replacement;
 use super::job::{Job, Kind};
 use super::shutdown::Shutdown;
@@ -25,7 +25,7 @@ const TICK: Duration = Duration::from_millis(250);
 const MAX_RETRY_PAUSE: Duration = Duration::from_secs(16);
 
 #[derive(Default)]
-pub(super) struct Agenda {
+pub(super) struct Schedule {
     pub(super) save: Option<SaveOrder>,
     pub(super) rewrite: bool,
     pub(super) flushed: Option<Flush>,
@@ -42,7 +42,7 @@ pub(super) struct Agenda {
 
 /// What FLUSHALL has left for the snapshot to hold, with the file and the count of changes then.
 pub(super) struct Flush {
-    pub(super) claim: Arc<Claim>,
+    pub(super) claim: Arc<NameLock>,
     pub(super) head: Head,
     pub(super) changes: u64,
 }
@@ -79,7 +79,7 @@ impl History {
     }
 }
 
-impl Agenda {
+impl Schedule {
     pub(super) fn running(&self, kind: Kind) -> Option<&Job> {
         self.running.as_deref().filter(|job| job.kind == kind)
     }
@@ -100,64 +100,64 @@ impl Agenda {
 
 impl Persistence {
     pub(super) fn run_scheduler(&self) {
-        let mut agenda = self.agenda.lock();
+        let mut schedule = self.schedule.lock();
         loop {
             let config = self.shared.config();
-            self.guard_writes(&agenda, &config);
+            self.guard_writes(&schedule, &config);
             // A save that is waiting may have been cut before the flush.
-            let may_empty = agenda.save.is_none() || agenda.shutdown.is_some();
-            if let Some(flush) = agenda.flushed.take_if(|_| may_empty) {
-                self.empty_snapshot(&mut agenda, flush);
-            } else if agenda.shutdown.is_some() {
-                MutexGuard::unlocked(&mut agenda, || self.shut_down());
+            let may_empty = schedule.save.is_none() || schedule.shutdown.is_some();
+            if let Some(flush) = schedule.flushed.take_if(|_| may_empty) {
+                self.empty_snapshot(&mut schedule, flush);
+            } else if schedule.shutdown.is_some() {
+                MutexGuard::unlocked(&mut schedule, || self.shut_down());
             } else if let Some(order) =
-                agenda.save.take().or_else(|| self.is_save_due(&agenda, &config).then(Default::default))
+                schedule.save.take().or_else(|| self.is_save_due(&schedule, &config).then(Default::default))
             {
-                self.run_save(&mut agenda, order);
+                self.run_save(&mut schedule, order);
             } else if !config.appendonly && self.appender.is_open() {
-                MutexGuard::unlocked(&mut agenda, || self.appender.close());
-            } else if std::mem::take(&mut agenda.rewrite) || self.is_rewrite_due(&agenda, &config) {
-                self.run_rewrite(&mut agenda);
+                MutexGuard::unlocked(&mut schedule, || self.appender.close());
+            } else if std::mem::take(&mut schedule.rewrite) || self.is_rewrite_due(&schedule, &config) {
+                self.run_rewrite(&mut schedule);
             } else if config.appendonly || !config.save.is_empty() {
-                self.agenda_changed.wait_for(&mut agenda, TICK);
+                self.agenda_changed.wait_for(&mut schedule, TICK);
             } else {
-                self.agenda_changed.wait(&mut agenda);
+                self.agenda_changed.wait(&mut schedule);
             }
         }
     }
 
-    fn is_save_due(&self, agenda: &Agenda, config: &Config) -> bool {
+    fn is_save_due(&self, schedule: &Schedule, config: &Config) -> bool {
         // A clock that was set back must not put saves off.
-        let seconds = (self.shared.clock.unix_ms() - agenda.last_save_ms).unsigned_abs() / 1000;
-        let unsaved = changes(&self.shared).saturating_sub(agenda.saved_changes);
+        let seconds = (self.shared.clock.unix_ms() - schedule.last_save_ms).unsigned_abs() / 1000;
+        let unsaved = changes(&self.shared).saturating_sub(schedule.saved_changes);
         // Writes may be refused until a save succeeds, so a failed one does not wait for a rule.
-        let urgent = agenda.saves.failures > 0 || agenda.save_at_once;
+        let urgent = schedule.saves.failures > 0 || schedule.save_at_once;
         let due = config.save.iter().any(|rule| urgent || seconds >= rule.seconds && unsaved >= rule.changes);
         // A rewrite that is asked for goes first, or a short rule and a long save would starve it.
-        due && agenda.saves.may_retry()
+        due && schedule.saves.may_retry()
             && is_whole(&self.shared)
-            && !agenda.rewrite
-            && !self.is_rewrite_due(agenda, config)
+            && !schedule.rewrite
+            && !self.is_rewrite_due(schedule, config)
     }
 
-    fn is_rewrite_due(&self, agenda: &Agenda, config: &Config) -> bool {
+    fn is_rewrite_due(&self, schedule: &Schedule, config: &Config) -> bool {
         let (size, base) = (self.appender.size.load(SeqCst), self.appender.base_size.load(SeqCst).max(1));
         let growth_percent = size.saturating_sub(base) * 100 / base;
         let grown = size > config.auto_aof_rewrite_min_size
             && (1..=growth_percent).contains(&config.auto_aof_rewrite_percentage);
         let needed = !self.appender.is_live() || self.appender.needs_rewrite();
-        config.appendonly && (needed || grown) && agenda.rewrites.may_retry() && is_whole(&self.shared)
+        config.appendonly && (needed || grown) && schedule.rewrites.may_retry() && is_whole(&self.shared)
     }
 
-    /// Runs `work` as the current job, with the agenda unlocked, and reports its outcome to the server's log.
+    /// Runs `work` as the current job, with the schedule unlocked, and reports its outcome to the server's log.
     pub(super) fn run_job<R>(
         &self,
-        agenda: &mut MutexGuard<'_, Agenda>,
+        schedule: &mut MutexGuard<'_, Schedule>,
         kind: Kind,
         work: impl FnOnce(&Job) -> io::Result<R>,
     ) -> (Arc<Job>, io::Result<R>) {
-        let job = agenda.running.insert(Job::new(kind, &self.snapshots)).clone();
-        let outcome = MutexGuard::unlocked(agenda, || {
+        let job = schedule.running.insert(Job::new(kind, &self.snapshots)).clone();
+        let outcome = MutexGuard::unlocked(schedule, || {
             let name = if kind == Kind::Save { "Saving the snapshot" } else { "Rewriting the append-only log" };
             log::info!("{name}");
             let outcome = work(&job);
@@ -167,20 +167,20 @@ impl Persistence {
             }
             outcome
         });
-        agenda.running = None;
+        schedule.running = None;
         (job, outcome)
     }
 
-    fn run_save(&self, agenda: &mut MutexGuard<'_, Agenda>, SaveOrder { cut, waiter }: SaveOrder) {
-        agenda.save_at_once &= cut.is_some();
-        let (job, outcome) = self.run_job(agenda, Kind::Save, |job| self.write_snapshot(job, cut));
+    fn run_save(&self, schedule: &mut MutexGuard<'_, Schedule>, SaveOrder { cut, waiter }: SaveOrder) {
+        schedule.save_at_once &= cut.is_some();
+        let (job, outcome) = self.run_job(schedule, Kind::Save, |job| self.write_snapshot(job, cut));
         if let Ok(saved_changes) = outcome {
-            (agenda.last_save_ms, agenda.saved_changes) = (self.shared.clock.unix_ms(), saved_changes);
+            (schedule.last_save_ms, schedule.saved_changes) = (self.shared.clock.unix_ms(), saved_changes);
         }
         // As in Redis, only a failure that no client is told of stops writes.
         if outcome.is_ok() || waiter.is_none() && !job.is_cancelled() {
-            agenda.saves.record(&job, outcome.is_ok());
-            self.guard_writes(agenda, &self.shared.config());
+            schedule.saves.record(&job, outcome.is_ok());
+            self.guard_writes(schedule, &self.shared.config());
         }
         if let Some(waiter) = waiter {
             self.shared.clients.notices.answer(&waiter, |reply| match outcome {
@@ -191,17 +191,17 @@ impl Persistence {
     }
 
     /// Writes a snapshot without keys, unless a later one exists. It is too brief to count as a save under way.
-    fn empty_snapshot(&self, agenda: &mut MutexGuard<'_, Agenda>, Flush { claim, head, changes }: Flush) {
-        if changes < agenda.saved_changes {
+    fn empty_snapshot(&self, schedule: &mut MutexGuard<'_, Schedule>, Flush { claim, head, changes }: Flush) {
+        if changes < schedule.saved_changes {
             return;
         }
-        let outcome = MutexGuard::unlocked(agenda, || {
+        let outcome = MutexGuard::unlocked(schedule, || {
             let mut file = Replacement::create(claim.path(), &self.shared.config())?;
             Writer::begin(&mut file, self.shared.config().rdbchecksum, &head)?.finish()?;
             file.sync().and_then(|()| file.rename()).and_then(|()| file.sync_name())
         });
         match outcome {
-            Ok(()) => (agenda.last_save_ms, agenda.saved_changes) = (self.shared.clock.unix_ms(), changes),
+            Ok(()) => (schedule.last_save_ms, schedule.saved_changes) = (self.shared.clock.unix_ms(), changes),
             Err(error) => log::warn!("Cannot empty the snapshot after FLUSHALL: {error}"),
         }
     }
@@ -213,10 +213,10 @@ impl Persistence {
         job.write_file(cut, claim.path()).map(|_| changes)
     }
 
-    fn run_rewrite(&self, agenda: &mut MutexGuard<'_, Agenda>) {
-        let (job, outcome) = self.run_job(agenda, Kind::Rewrite, |job| self.rewrite(job));
+    fn run_rewrite(&self, schedule: &mut MutexGuard<'_, Schedule>) {
+        let (job, outcome) = self.run_job(schedule, Kind::Rewrite, |job| self.rewrite(job));
         if outcome.is_ok() || !job.is_cancelled() {
-            agenda.rewrites.record(&job, outcome.is_ok());
+            schedule.rewrites.record(&job, outcome.is_ok());
         }
     }
 
@@ -226,10 +226,10 @@ impl Persistence {
     }
 
     /// Refuses writes while snapshots are relied on and fail, be it as the base that a new log needs.
-    pub(super) fn guard_writes(&self, agenda: &Agenda, config: &Config) {
-        if agenda.saves.failures > 0 && config.stop_writes_on_bgsave_error && !config.save.is_empty() {
+    pub(super) fn guard_writes(&self, schedule: &Schedule, config: &Config) {
+        if schedule.saves.failures > 0 && config.stop_writes_on_bgsave_error && !config.save.is_empty() {
             self.shared.gates.refuse_with(Gates::SNAPSHOT_FAILED, SNAPSHOTS_FAIL);
-        } else if agenda.rewrites.failures > 0 && config.appendonly && !self.appender.is_live() {
+        } else if schedule.rewrites.failures > 0 && config.appendonly && !self.appender.is_live() {
             self.shared.gates.refuse_with(Gates::SNAPSHOT_FAILED, NO_LOG);
         } else {
             self.shared.gates.set(Gates::SNAPSHOT_FAILED, false);

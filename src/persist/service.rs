@@ -1,4 +1,4 @@
-//! What commands and settings ask of persistence. Each request becomes an entry in the scheduler's agenda.
+//! What commands and settings ask of persistence. Each request becomes an entry in the schedule.
 
 use super::job::Kind;
 use super::scheduler::{Flush, SaveOrder};
@@ -8,7 +8,7 @@ use crate::config::{Config, ShutdownOptions};
 use crate::cores::Gates;
 use crate::resp::{Error, Result};
 use crate::runtime::services::{PersistenceService, Reporter, SettingsListener, Timing};
-use crate::runtime::{Ctx, Place, blocking};
+use crate::runtime::{Ctx, Nesting, blocking};
 use std::sync::Arc;
 
 const ALREADY_SAVING: Error = Error::fixed("ERR Background save already in progress");
@@ -17,27 +17,27 @@ impl Persistence {
     /// Fixes the snapshot's moment at this very command, unless the scheduler or a replica is busy with another.
     fn order_save(&self, ctx: &mut Ctx, now: bool) -> SaveOrder {
         self.agenda_changed.notify_one();
-        let turn = now.then(|| self.snapshots.try_turn()).flatten();
-        SaveOrder { cut: turn.map(|turn| (turn.cut(ctx), changes(ctx.shared))), waiter: None }
+        let permit = now.then(|| self.snapshots.try_permit()).flatten();
+        SaveOrder { cut: permit.map(|permit| (permit.cut(ctx), changes(ctx.shared))), waiter: None }
     }
 }
 
 impl PersistenceService for Persistence {
     fn save(&self, ctx: &mut Ctx<'_>) -> Result {
-        let mut agenda = self.agenda.lock();
-        if agenda.is_saving() || agenda.save.as_ref().is_some_and(|order| order.waiter.is_some()) {
+        let mut schedule = self.schedule.lock();
+        if schedule.is_saving() || schedule.save.as_ref().is_some_and(|order| order.waiter.is_some()) {
             return Err(ALREADY_SAVING);
         }
         let waiter =
             blocking::park(ctx, None, |reply| reply.error(&Error::fixed("ERR The save goes on in the background")))?;
-        agenda.save = Some(SaveOrder { waiter: Some(waiter), ..self.order_save(ctx, agenda.is_idle()) });
+        schedule.save = Some(SaveOrder { waiter: Some(waiter), ..self.order_save(ctx, schedule.is_idle()) });
         Ok(())
     }
 
     fn save_in_background(&self, ctx: &mut Ctx<'_>, may_schedule: bool) -> Result<Timing> {
-        let mut agenda = self.agenda.lock();
-        let at_once = agenda.is_idle() && ctx.can_block();
-        if agenda.is_saving() {
+        let mut schedule = self.schedule.lock();
+        let at_once = schedule.is_idle() && ctx.can_block();
+        if schedule.is_saving() {
             return Err(ALREADY_SAVING);
         }
         if !at_once && !may_schedule && ctx.can_block() {
@@ -46,27 +46,27 @@ impl PersistenceService for Persistence {
                  schedule a BGSAVE whenever possible.",
             ));
         }
-        agenda.save.get_or_insert_with(|| self.order_save(ctx, at_once));
+        schedule.save.get_or_insert_with(|| self.order_save(ctx, at_once));
         Ok(if at_once { Timing::Started } else { Timing::Scheduled })
     }
 
     fn cancel_save(&self) -> Option<Timing> {
-        let mut agenda = self.agenda.lock();
-        if let Some(job) = agenda.running(Kind::Save).filter(|_| agenda.shutdown.is_none()) {
+        let mut schedule = self.schedule.lock();
+        if let Some(job) = schedule.running(Kind::Save).filter(|_| schedule.shutdown.is_none()) {
             job.cancel();
             return Some(Timing::Started);
         }
-        agenda.save.take_if(|order| order.waiter.is_none())?;
-        Some(if agenda.is_idle() { Timing::Started } else { Timing::Scheduled })
+        schedule.save.take_if(|order| order.waiter.is_none())?;
+        Some(if schedule.is_idle() { Timing::Started } else { Timing::Scheduled })
     }
 
     fn rewrite_log(&self, ctx: &Ctx<'_>) -> Result<Timing> {
-        let mut agenda = self.agenda.lock();
-        if agenda.is_rewriting() {
+        let mut schedule = self.schedule.lock();
+        if schedule.is_rewriting() {
             return Err(Error::fixed("ERR Background append only file rewriting already in progress"));
         }
-        let timing = if agenda.is_idle() && ctx.can_block() { Timing::Started } else { Timing::Scheduled };
-        agenda.rewrite = true;
+        let timing = if schedule.is_idle() && ctx.can_block() { Timing::Started } else { Timing::Scheduled };
+        schedule.rewrite = true;
         self.agenda_changed.notify_one();
         Ok(timing)
     }
@@ -76,7 +76,7 @@ impl PersistenceService for Persistence {
     }
 
     fn last_save_ms(&self) -> i64 {
-        self.agenda.lock().last_save_ms
+        self.schedule.lock().last_save_ms
     }
 
     /// As in Redis, FLUSHALL reaches the snapshot without waiting for a rule.
@@ -85,19 +85,19 @@ impl PersistenceService for Persistence {
             return;
         }
         // Anywhere else it may be one step of a transaction, whose state is not to be saved.
-        let claim = (ctx.place == Place::Top).then(|| self.claims.snapshot(ctx.config()));
-        let mut agenda = self.agenda.lock();
+        let claim = (ctx.place == Nesting::Top).then(|| self.claims.snapshot(ctx.config()));
+        let mut schedule = self.schedule.lock();
         match claim {
             Some(Ok(claim)) => {
-                agenda.flushed = Some(Flush { claim, head: snapshot::head(ctx), changes: changes(ctx.shared) })
+                schedule.flushed = Some(Flush { claim, head: snapshot::head(ctx), changes: changes(ctx.shared) })
             }
-            _ => agenda.save_at_once = true,
+            _ => schedule.save_at_once = true,
         }
         self.agenda_changed.notify_one();
     }
 
     fn request_shutdown(&self, options: ShutdownOptions, waiter: Option<Arc<Waiter>>) {
-        let mut agenda = self.agenda.lock();
+        let mut schedule = self.schedule.lock();
         if self.startup.get().is_none() {
             log::warn!("Shutting down before the data is loaded; the files stay as they are");
             self.shared.services.exit(0);
@@ -107,22 +107,22 @@ impl PersistenceService for Persistence {
             self.sync_log().unwrap_or_else(|error| log::warn!("{error}"));
             self.exit();
         }
-        if agenda.shutdown.is_none() || options.contains(ShutdownOptions::NOSAVE) {
-            self.cancel_everything(&agenda);
+        if schedule.shutdown.is_none() || options.contains(ShutdownOptions::NOSAVE) {
+            self.cancel_everything(&schedule);
         }
-        let shutdown = agenda.shutdown.get_or_insert_default();
+        let shutdown = schedule.shutdown.get_or_insert_default();
         shutdown.options = options;
         shutdown.waiters.extend(waiter);
         self.agenda_changed.notify_one();
     }
 
     fn abort_shutdown(&self) -> bool {
-        let mut agenda = self.agenda.lock();
-        agenda
+        let mut schedule = self.schedule.lock();
+        schedule
             .shutdown
             .as_mut()
             .map(|shutdown| shutdown.aborted = true)
-            .inspect(|()| self.cancel_everything(&agenda))
+            .inspect(|()| self.cancel_everything(&schedule))
             .is_some()
     }
 }
@@ -143,11 +143,11 @@ impl SettingsListener for Persistence {
             self.restart_log(ctx);
         }
         self.claims.release_beyond(ctx.config());
-        let mut agenda = self.agenda.lock();
+        let mut schedule = self.schedule.lock();
         if old.appendonly != ctx.config().appendonly {
-            (agenda.rewrite, agenda.rewrites.failures) = (ctx.config().appendonly, 0);
+            (schedule.rewrite, schedule.rewrites.failures) = (ctx.config().appendonly, 0);
         }
-        self.guard_writes(&agenda, ctx.config());
+        self.guard_writes(&schedule, ctx.config());
         self.agenda_changed.notify_one();
     }
 }
@@ -160,7 +160,7 @@ impl Reporter for Persistence {
     }
 
     fn reset_stats(&self) {
-        let mut agenda = self.agenda.lock();
-        (agenda.saves.count, agenda.rewrites.count) = (0, 0);
+        let mut schedule = self.schedule.lock();
+        (schedule.saves.count, schedule.rewrites.count) = (0, 0);
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use parking_lot::MutexGuard;
 
 use super::job::Kind;
-use super::scheduler::Agenda;
+use super::scheduler::Schedule;
 use super::snapshot::cancelled;
 use super::{Persistence, is_whole};
 use crate::clients::Waiter;
@@ -26,8 +26,8 @@ pub(super) struct Shutdown {
 }
 
 impl Persistence {
-    pub(super) fn cancel_everything(&self, agenda: &Agenda) {
-        agenda.running.iter().for_each(|job| job.cancel());
+    pub(super) fn cancel_everything(&self, schedule: &Schedule) {
+        schedule.running.iter().for_each(|job| job.cancel());
         self.snapshots.abandon();
     }
 
@@ -35,9 +35,9 @@ impl Persistence {
     pub(super) fn shut_down(&self) {
         log::info!("Shutting down");
         self.shared.gates.set(Gates::STOPPING, true);
-        let mut agenda = self.agenda.lock();
-        let outcome = self.write_last_files(&mut agenda);
-        let Shutdown { options, waiters, aborted } = agenda.shutdown.take().unwrap_or_default();
+        let mut schedule = self.schedule.lock();
+        let outcome = self.write_last_files(&mut schedule);
+        let Shutdown { options, waiters, aborted } = schedule.shutdown.take().unwrap_or_default();
         if !aborted && (outcome.is_ok() || options.contains(ShutdownOptions::FORCE)) {
             self.exit();
         }
@@ -52,47 +52,51 @@ impl Persistence {
         }
     }
 
-    fn write_last_files(&self, agenda: &mut MutexGuard<'_, Agenda>) -> io::Result<()> {
-        if let Some(waiter) = agenda.save.take().and_then(|order| order.waiter) {
+    fn write_last_files(&self, schedule: &mut MutexGuard<'_, Schedule>) -> io::Result<()> {
+        if let Some(waiter) = schedule.save.take().and_then(|order| order.waiter) {
             self.shared
                 .clients
                 .notices
                 .answer(&waiter, |reply| reply.error(&Error::fixed("ERR The server is shutting down")));
         }
-        MutexGuard::unlocked(agenda, || {
+        MutexGuard::unlocked(schedule, || {
             self.let_writes_finish();
             let is_patient =
                 |shutdown: &Shutdown| !shutdown.aborted && !shutdown.options.contains(ShutdownOptions::NOW);
-            let may_wait = || self.agenda.lock().shutdown.as_ref().is_some_and(is_patient);
+            let may_wait = || self.schedule.lock().shutdown.as_ref().is_some_and(is_patient);
             self.shared.services.replication.get().inspect(|replication| replication.let_replicas_catch_up(&may_wait));
         });
         let config = self.shared.config();
         // Half of a primary's data must not replace whole files.
         let whole = is_whole(&self.shared);
-        let options = |agenda: &Agenda| agenda.shutdown.as_ref().map(|shutdown| shutdown.options).unwrap_or_default();
-        let declined = |agenda: &Agenda| options(agenda).contains(ShutdownOptions::NOSAVE);
+        let options =
+            |schedule: &Schedule| schedule.shutdown.as_ref().map(|shutdown| shutdown.options).unwrap_or_default();
+        let declined = |schedule: &Schedule| options(schedule).contains(ShutdownOptions::NOSAVE);
 
-        let mut logged = MutexGuard::unlocked(agenda, || self.sync_log());
+        let mut logged = MutexGuard::unlocked(schedule, || self.sync_log());
         if config.appendonly && whole && (logged.is_err() || !self.appender.is_live()) {
-            logged = self.run_last_job(agenda, Kind::Rewrite, |job| self.rewrite(job));
+            logged = self.run_last_job(schedule, Kind::Rewrite, |job| self.rewrite(job));
         }
         let mut saved = Ok(());
-        if whole && !declined(agenda) && (options(agenda).contains(ShutdownOptions::SAVE) || !config.save.is_empty()) {
-            saved = self.run_last_job(agenda, Kind::Save, |job| self.write_snapshot(job, None).map(drop));
+        if whole
+            && !declined(schedule)
+            && (options(schedule).contains(ShutdownOptions::SAVE) || !config.save.is_empty())
+        {
+            saved = self.run_last_job(schedule, Kind::Save, |job| self.write_snapshot(job, None).map(drop));
         }
-        logged.and(if declined(agenda) { Ok(()) } else { saved })
+        logged.and(if declined(schedule) { Ok(()) } else { saved })
     }
 
     fn run_last_job(
         &self,
-        agenda: &mut MutexGuard<'_, Agenda>,
+        schedule: &mut MutexGuard<'_, Schedule>,
         kind: Kind,
         work: impl FnOnce(&super::job::Job) -> io::Result<()>,
     ) -> io::Result<()> {
-        if agenda.shutdown.as_ref().is_some_and(|shutdown| shutdown.aborted) {
+        if schedule.shutdown.as_ref().is_some_and(|shutdown| shutdown.aborted) {
             return Err(cancelled());
         }
-        self.run_job(agenda, kind, work).1
+        self.run_job(schedule, kind, work).1
     }
 
     /// A core that has run a task since the gate closed has given tickets to all the writes that it let through.

@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use super::State;
 use super::link::{Link, Phase};
-use crate::commands::admin::info::fields;
 use crate::config::Config;
+use crate::observe::fields;
 
 fn seconds_since(moment: Option<Instant>) -> i64 {
     moment.map_or(-1, |moment| moment.elapsed().as_secs() as i64)

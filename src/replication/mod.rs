@@ -30,7 +30,7 @@ use crate::persist::Persistence;
 use crate::runtime::Shared;
 use history::History;
 use link::Link;
-use primary::{Introduction, Replica, Wait};
+use primary::{Replica, ReplicaOptions, Wait};
 
 pub struct Replication {
     shared: Arc<Shared>,
@@ -51,7 +51,7 @@ struct State {
     staged: Vec<u8>,
     replicas: Vec<Replica>,
     /// What connections have said with REPLCONF before asking for the stream, by client id.
-    introductions: HashMap<u64, Introduction>,
+    introductions: HashMap<u64, ReplicaOptions>,
     waits: Vec<Wait>,
     /// The thread that looks after replicas, while it runs.
     supervisor: Option<Thread>,

@@ -12,7 +12,7 @@ use crate::config::{Config, Endpoint};
 use crate::cores::Gates;
 use crate::persist::changes;
 use crate::resp::{Error, Result};
-use crate::runtime::{Ctx, Place, Task};
+use crate::runtime::{Ctx, Nesting, Task};
 
 const UNBLOCKED: Error =
     Error::fixed("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)");
@@ -20,7 +20,7 @@ const UNBLOCKED: Error =
 impl State {
     /// Every shard must be held.
     pub(super) fn update_gates(&self, config: &Config) {
-        let not_whole = self.shared.gates.get().contains(Gates::NOT_WHOLE);
+        let not_whole = self.shared.gates.get().contains(Gates::INCOMPLETE_DATA);
         let stale = |link: &Arc<Link>| not_whole || !config.replica_serve_stale_data && !link.is_up();
         self.shared.gates.set(Gates::FOLLOWING, self.link.is_some() || self.promoting);
         self.shared.gates.set(Gates::READ_ONLY, self.link.is_some() && config.replica_read_only);
@@ -64,9 +64,9 @@ impl Replication {
         let Some(link) = state.link.take() else { return Ok(()) };
         log::info!("Now a primary, as {} has asked", ctx.caller.client.peer.address);
         link.stop();
-        ctx.shared.gates.set(Gates::NOT_WHOLE, false);
+        ctx.shared.gates.set(Gates::INCOMPLETE_DATA, false);
         // The rest of a transaction comes before the mark, so what it expired or wrote would not reach replicas.
-        let changes_before = (ctx.place == Place::Transaction).then(|| changes(ctx.shared));
+        let changes_before = (ctx.place == Nesting::Transaction).then(|| changes(ctx.shared));
         state.promoting = changes_before.is_some();
         state.history.rename(random_id());
         // They learn the new name when they come back.

@@ -5,14 +5,14 @@ use crate::clients::{Client, ClientClass, Details};
 use crate::resp::Protocol;
 
 /// A snapshot of one connection.
-pub struct Seen<'a> {
+pub struct ClientView<'a> {
     pub client: &'a Client,
     pub details: Details,
     pub age_s: i64,
     pub idle_s: i64,
 }
 
-impl<'a> Seen<'a> {
+impl<'a> ClientView<'a> {
     pub fn new(client: &'a Client, now_ms: i64) -> Self {
         let seconds_since = |then_ms: i64| (now_ms - then_ms).max(0) / 1000;
         let (age_s, idle_s) = (seconds_since(client.created_ms), seconds_since(client.last_active_ms.get() as i64));
@@ -86,5 +86,5 @@ impl<'a> Seen<'a> {
 
 /// The line for `client`, as of now.
 pub fn describe(shared: &Shared, client: &Client, command: Option<&str>) -> Vec<u8> {
-    Seen::new(client, shared.clock.unix_ms()).line(shared, command)
+    ClientView::new(client, shared.clock.unix_ms()).line(shared, command)
 }

@@ -24,6 +24,10 @@ pub fn run_slice(ctx: &mut Ctx, shard: usize) {
     } else {
         evict_from(ctx, shard, 0, SLICE_KEYS);
     }
+    close_holes(ctx, shard);
+}
+
+fn close_holes(ctx: &mut Ctx, shard: usize) {
     if ctx.keys.shard_mut(shard).needs().has_many_free_slots() {
         ctx.keys.compact_slice(shard);
     }
@@ -66,6 +70,13 @@ fn make_room_now(ctx: &mut Ctx, bytes: usize) {
         && evict_from(ctx, shard, floor, if held.only().is_some() { usize::MAX } else { 16 })
         && memory::used() > floor
     {}
+    // Requests that have their tickets are past the gate, and slices queue behind them. So they do the slices' work.
+    if pressure.has_many_holes(ctx.config()) {
+        if let Some(shard) = held.iter().next().filter(|_| pressure.compaction.is_worth_considering()) {
+            pressure.consider_compaction(shard, ctx.config());
+        }
+        held.iter().for_each(|shard| close_holes(ctx, shard));
+    }
 }
 
 fn is_due(ctx: &mut Ctx, shard: usize) -> bool {

@@ -1,6 +1,6 @@
 //! What commands say to other connections: published messages, keyspace notifications and MONITOR lines.
 
-use super::{Command, Ctx, Flags, Place};
+use super::{Command, Ctx, Flags, Nesting};
 use crate::clients::Topic;
 use crate::config::EventClasses;
 use crate::cores::Gates;
@@ -38,7 +38,7 @@ pub(super) fn feed_monitors(ctx: &Ctx, command: &Command, args: Args<'_>) {
     let mut line = format!("+{}.{:06} [{} ", now_us / 1_000_000, now_us % 1_000_000, ctx.keys.db()).into_bytes();
     // Writing to memory cannot fail.
     let _ = match &ctx.config().replicaof {
-        _ if ctx.place == Place::Script => write!(line, "lua]"),
+        _ if ctx.place == Nesting::Script => write!(line, "lua]"),
         Some(primary) if ctx.is_replaying() => write!(line, "{}:{}]", primary.host, primary.port),
         _ if peer.is_unix => write!(line, "unix:{}]", ctx.config().unixsocket),
         _ => write!(line, "{}]", peer.address),

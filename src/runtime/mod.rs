@@ -30,7 +30,7 @@ mod transaction;
 mod workspace;
 
 pub use blocking::Blocked;
-pub use context::{Carried, Ctx, Deferred, Place};
+pub use context::{Carried, Ctx, Deferred, Nesting};
 pub use journal::{Chunk, JournalSink, Sinks};
 pub use session::{Caller, ReplyMode, Session};
 pub use shared::{Shared, Task};

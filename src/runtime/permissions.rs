@@ -1,7 +1,7 @@
 //! Holds connections to the rules: at login, before each command, and when the rules change.
 
 use super::client_line::describe;
-use super::{Caller, Command, Ctx, Place, Shared};
+use super::{Caller, Command, Ctx, Nesting, Shared};
 use crate::acl::{Denial, Refusal, User, Uses};
 use crate::clients::Client;
 use crate::resp::{Args, Error, Result};
@@ -14,15 +14,15 @@ fn record(shared: &Shared, client: &Client, refusal: Refusal, running: Option<&s
 }
 
 /// The word that ACL LOG has for a place.
-fn context_name(place: Place) -> &'static str {
+fn context_name(place: Nesting) -> &'static str {
     match place {
-        Place::Transaction => "multi",
-        Place::Script => "lua",
-        Place::Top | Place::Replay => "toplevel",
+        Nesting::Transaction => "multi",
+        Nesting::Script => "lua",
+        Nesting::Top | Nesting::Replay => "toplevel",
     }
 }
 
-fn refusal(user: &User, denial: Denial, command: &Command, args: Args<'_>, place: Place) -> Refusal {
+fn refusal(user: &User, denial: Denial, command: &Command, args: Args<'_>, place: Nesting) -> Refusal {
     let object = match denial {
         Denial::Key(word) | Denial::Channel(word) => &args[word],
         Denial::Command | Denial::Login => command.name.as_bytes(),
@@ -31,7 +31,7 @@ fn refusal(user: &User, denial: Denial, command: &Command, args: Args<'_>, place
 }
 
 /// Checks a command that a client has sent, and records a refusal.
-pub fn authorize(shared: &Shared, caller: &Caller, command: &Command, args: Args<'_>, place: Place) -> Result {
+pub fn authorize(shared: &Shared, caller: &Caller, command: &Command, args: Args<'_>, place: Nesting) -> Result {
     caller.user.check(command, args).map_err(|denial| {
         record(shared, &caller.client, refusal(&caller.user, denial, command, args, place), Some(command.name));
         Error::quoting("NOPERM ", &caller.user.explain(denial, command, args, false), "")
@@ -47,11 +47,11 @@ pub fn authorize_nested(ctx: &Ctx, command: &Command, args: Args<'_>) -> Result 
     check_nested(ctx.shared, ctx.acting(), command, args, ctx.place)
 }
 
-fn check_nested(shared: &Shared, caller: &Caller, command: &Command, args: Args<'_>, place: Place) -> Result {
+fn check_nested(shared: &Shared, caller: &Caller, command: &Command, args: Args<'_>, place: Nesting) -> Result {
     caller.user.check(command, args).map_err(|denial| {
         record(shared, &caller.client, refusal(&caller.user, denial, command, args, place), None);
         let lacking = match denial {
-            _ if place == Place::Script => {
+            _ if place == Nesting::Script => {
                 let sentence = caller.user.explain(denial, command, args, false);
                 return Error::quoting("ERR ACL failure in script: ", &sentence, "");
             }
@@ -125,7 +125,7 @@ pub fn enforce_rules(ctx: &mut Ctx) {
 fn review_blocked(ctx: &Ctx, caller: &Caller) {
     if let Some(waiter) = caller.client.waiter().filter(|waiter| !waiter.keys.is_empty())
         && let Ok(command) = ctx.shared.table.resolve(waiter.request.args())
-        && let Err(error) = authorize(ctx.shared, caller, command, waiter.request.args(), Place::Top)
+        && let Err(error) = authorize(ctx.shared, caller, command, waiter.request.args(), Nesting::Top)
         && ctx.shared.clients.notices.answer(&waiter, |reply| reply.error(&error))
     {
         ctx.stats.count_error(&error);

@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::Relaxed};
 const SURVEY_MS: u64 = 100;
 /// Writes wait once the memory in use is over the limit by one part in this, or that with its holes by one in the next.
 const USED_MARGIN: usize = 40;
-const HELD_MARGIN: usize = 15;
+const HELD_MARGIN: usize = 20;
 
 #[derive(Default)]
 struct ShardState {
@@ -91,6 +91,12 @@ impl Pressure {
         self.used_ceiling.excess(self.counted(), config.maxmemory) > config.maxmemory / (USED_MARGIN / 2)
     }
 
+    /// Whether holes have taken memory so far over the limit that a writer must help to close them.
+    pub(super) fn has_many_holes(&self, config: &Config) -> bool {
+        let held = self.counted() + memory::holes();
+        self.held_ceiling.excess(held, config.maxmemory) > config.maxmemory / HELD_MARGIN
+    }
+
     pub(super) fn score(&self, shard: usize) -> u64 {
         self.shards[shard].score.load(Relaxed)
     }
@@ -152,7 +158,7 @@ impl Pressure {
         let (used, holes, limit) = (memory::used(), memory::holes(), config.maxmemory);
         let mut headroom = (used / 32).max(holes / 4);
         if limit > 0 {
-            headroom = headroom.min(limit.saturating_sub(used + holes).max(limit / 50));
+            headroom = headroom.min(limit.saturating_sub(used + holes).max(limit / 64));
         }
         self.compaction.consider(shard, headroom);
     }

@@ -29,6 +29,9 @@ pub fn check_limit(config: &Config, shards: usize) -> Result<(), String> {
     if limit == 0 || limit >= floor {
         return Ok(());
     }
-    let remedy = if shards > 1 { "Raise maxmemory, or use fewer shards with --shards" } else { "Raise maxmemory" };
-    Err(format!("maxmemory is {limit} bytes, but an empty server with {shards} shards takes {floor}. {remedy}."))
+    let (shards, remedy) = match shards {
+        1 => ("one shard".into(), "Raise maxmemory"),
+        _ => (format!("{shards} shards"), "Raise maxmemory, or use fewer shards with --shards"),
+    };
+    Err(format!("maxmemory is {limit} bytes, but an empty server with {shards} takes {floor}. {remedy}."))
 }

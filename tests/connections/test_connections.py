@@ -175,7 +175,7 @@ def test_churn_leaks_nothing(launch, io):
         wait_clients(server, 1)
 
     def used():
-        return int(server.call.info("memory")["used_memory"])
+        return int(server.call.info("memory")["allocator_allocated"])
 
     churn(100)
     memory, descriptors = used(), server.descriptors()

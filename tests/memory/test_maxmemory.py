@@ -115,7 +115,7 @@ def test_resident_memory_stays_near_the_limit_while_value_sizes_shift(launch):
         for start in range(0, count, width):
             server.call.write(request.replace(b"########", b"%08d" % start))
             assert server.call.read() == "OK"
-        wait_until(lambda: server.memory() <= 1.15 * 100 * MB, f"memory to settle with values of {size} bytes")
+        wait_until(lambda: server.memory() <= 1.1 * 100 * MB, f"memory to settle with values of {size} bytes")
 
 
 @pytest.mark.parametrize("how", ["flush", "expiry"])
@@ -133,6 +133,29 @@ def test_a_pipeline_of_small_requests_for_big_values_stops_at_the_limit(launch):
     call = limited(launch, "noeviction", room=10 * MB)
     replies = call.pipeline(("SETRANGE", f"k{i}", MB, "x") for i in range(200))
     assert replies.count(OOM) >= 180
+
+
+def test_a_write_is_judged_by_the_memory_in_use_when_it_runs(launch):
+    call = launch().call
+    fill(call, "k", 20_000)
+    call("CONFIG", "SET", "maxmemory", used(call) - 5 * MB)
+    requests = [("SET", "a", 1), ("FLUSHALL", "SYNC"), ("SET", "a", 2), ("MSET", "b", 1, "c", 1)]
+    assert call.pipeline(requests) == [OOM, "OK", "OK", "OK"]
+
+
+@pytest.mark.parametrize("shards", [1, 16])
+def test_holes_are_closed_and_cost_no_key(launch, shards):
+    server = launch("--maxmemory", "100mb", "--maxmemory-policy", "volatile-lru", shards=shards)
+    fields = [f"f{i}" for i in range(1000)]
+    server.call.pipeline(("HSET", key, *(word for f in fields for word in (f, f * 25))) for key in range(250))
+    server.call.pipeline(("SET", f"s{key}", "v" * (3000 + key)) for key in range(5000))
+    server.call.pipeline(("HDEL", key, *(f for i, f in enumerate(fields) if i % 5)) for key in range(250))
+    server.call("DEL", *(f"s{key}" for key in range(5000) if key % 5))
+    fill(server.call, "session", 55_000, "EX", 1000)
+    assert server.figure("evicted_keys") == 0
+    wait_until(lambda: server.figure("used_memory_rss") < 1.1 * server.figure("used_memory"), "the holes to close")
+    assert server.call.pipeline(("HGET", key, "f995") for key in range(250)) == ["f995" * 25] * 250
+    assert server.call("MGET", "s0", "s4995") == ["v" * 3000, "v" * 7995]
 
 
 def test_replies_stop_growing_at_the_output_limit(launch):

@@ -52,9 +52,9 @@ def test_a_file_means_the_same_however_it_was_saved(start, content):
 
 
 def test_flags_override_the_file_and_earlier_flags(start):
-    flags = ["--maxmemory", "1k", "--MAXMEMORY=2k", "--save", "", "--slowlog-log-slower-than", "-1"]
+    flags = ["--maxmemory", "1g", "--MAXMEMORY=2g", "--save", "", "--slowlog-log-slower-than", "-1"]
     settings = start(TEXT, *flags, "--bind", "127.0.0.1", "-::1", "--lua-time-limit", "7").call.config()
-    assert (settings["maxmemory"], settings["save"], settings["slowlog-log-slower-than"]) == ("2000", "", "-1")
+    assert (settings["maxmemory"], settings["save"], settings["slowlog-log-slower-than"]) == ("2000000000", "", "-1")
     assert (settings["bind"], settings["busy-reply-threshold"]) == ("127.0.0.1 -::1", "7")
 
 

@@ -1,5 +1,6 @@
 """Starting: ports, flags, the choice of driver and the number of shards."""
 
+import errno
 import os
 import socket
 import sys
@@ -10,20 +11,22 @@ import pytest
 from support import StartError, free_port, wait_until
 
 IO_URING_ENTER = "426"
-LOW_MEMLOCK = ("prlimit", "--memlock=65536")
 # Root is exempt from the memlock limit while it has this capability.
 WITHOUT_EXEMPTION = ("setpriv", "--bounding-set=-ipc_lock", "--inh-caps=-ipc_lock") if os.geteuid() == 0 else ()
-# Runs a command under a seccomp filter that answers io_uring_setup (call 425) with EPERM, as Docker's does.
-WITHOUT_IO_URING = """
+# Runs a command under a seccomp filter that answers io_uring_setup (call 425) with an error.
+REFUSE_IO_URING = """
 import ctypes, os, struct, sys
 LOAD, JUMP_IF_EQUAL, RETURN, NO_NEW_PRIVS, SECCOMP, FILTER = 0x20, 0x15, 6, 38, 22, 2
-steps = [(LOAD, 0, 0, 0), (JUMP_IF_EQUAL, 0, 1, 425), (RETURN, 0, 0, 0x50001), (RETURN, 0, 0, 0x7FFF0000)]
+steps = [(LOAD, 0, 0, 0), (JUMP_IF_EQUAL, 0, 1, 425), (RETURN, 0, 0, 0x50000 + int(sys.argv[1])), (RETURN, 0, 0, 0x7FFF0000)]
 code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
 prctl = ctypes.CDLL(None).prctl
 assert prctl(NO_NEW_PRIVS, 1, 0, 0, 0) == 0
 assert prctl(SECCOMP, FILTER, struct.pack("HP", len(steps), ctypes.addressof(code)), 0, 0) == 0
-os.execv(sys.argv[1], sys.argv[1:])
+os.execv(sys.argv[2], sys.argv[2:])
 """
+# As under Docker's profile, and as on the kernels that charge rings to the memlock limit once that is used up.
+WITHOUT_IO_URING = (sys.executable, "-c", REFUSE_IO_URING, errno.EPERM)
+OVER_MEMLOCK = (sys.executable, "-c", REFUSE_IO_URING, errno.ENOMEM)
 
 
 def uses_uring(server):
@@ -82,15 +85,20 @@ def test_the_driver_is_io_uring_unless_epoll_is_asked_for(launch):
 
 @pytest.mark.needs_io_uring
 def test_low_memlock_falls_back_to_epoll_and_says_why(launch):
-    server = launch(wrapper=(*LOW_MEMLOCK, *WITHOUT_EXEMPTION))
+    server = launch(wrapper=OVER_MEMLOCK)
     assert server.call.pipeline([("SET", "k", "v"), ("GET", "k")]) == ["OK", "v"]
     assert not uses_uring(server)
     assert any("epoll" in line and "memlock" in line.lower() for line in server.log().splitlines())
 
 
 @pytest.mark.needs_io_uring
+def test_the_usual_memlock_limit_is_enough_for_64_shards(launch):
+    assert uses_uring(launch(io="auto", shards=64, wrapper=("prlimit", "--memlock=8388608", *WITHOUT_EXEMPTION)))
+
+
+@pytest.mark.needs_io_uring
 def test_a_low_soft_memlock_limit_is_raised(launch):
-    assert uses_uring(launch(io="auto", wrapper=("prlimit", "--memlock=65536:", *WITHOUT_EXEMPTION)))
+    assert uses_uring(launch(io="auto", wrapper=("prlimit", "--memlock=16384:", *WITHOUT_EXEMPTION)))
 
 
 @pytest.mark.needs_io_uring
@@ -107,7 +115,7 @@ def test_idle_cores_sleep_outside_io_uring_where_it_would_count_as_iowait(launch
 
 
 def test_blocked_io_uring_falls_back_to_epoll_and_says_why(launch):
-    server = launch(wrapper=(sys.executable, "-c", WITHOUT_IO_URING))
+    server = launch(wrapper=WITHOUT_IO_URING)
     assert server.call.pipeline([("SET", "k", "v"), ("GET", "k")]) == ["OK", "v"]
     assert not uses_uring(server)
     assert any("epoll" in line and "not permitted" in line for line in server.log().splitlines())
@@ -116,7 +124,7 @@ def test_blocked_io_uring_falls_back_to_epoll_and_says_why(launch):
 @pytest.mark.needs_io_uring
 def test_asking_for_io_uring_where_it_cannot_run_is_an_error(launch):
     with pytest.raises(StartError, match="(?i)memlock"):
-        launch(io="uring", wrapper=(*LOW_MEMLOCK, *WITHOUT_EXEMPTION))
+        launch(io="uring", wrapper=OVER_MEMLOCK)
 
 
 def test_shards_default_to_the_cpus_allowed(launch):

@@ -183,6 +183,21 @@ class Server:
                 total += int(Path(f"/proc/{pid}/smaps_rollup").read_text().split("Pss:")[1].split()[0]) * 1024
         return total
 
+    def peak_memory(self) -> int:
+        """The most resident bytes since the start or `reset_peak_memory`."""
+        return int(Path(f"/proc/{self.pid}/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+
+    def reset_peak_memory(self) -> None:
+        Path(f"/proc/{self.pid}/clear_refs").write_text("5")
+
+    def own_memory(self) -> int:
+        """Resident bytes without the executable's, which depend on what else runs it."""
+        return int(Path(f"/proc/{self.pid}/status").read_text().split("RssAnon:")[1].split()[0]) * 1024
+
+    def figure(self, name: str) -> int:
+        """A number from INFO."""
+        return int(self.call.info("everything")[name])
+
     def descriptors(self) -> int:
         return len(os.listdir(f"/proc/{self.pid}/fd"))
 

@@ -6,7 +6,7 @@ use crate::clients::ClientClass;
 use crate::commands::prelude::*;
 use crate::config::Endpoint;
 use crate::runtime::services::Role;
-use crate::runtime::{Place, blocking};
+use crate::runtime::{Nesting, blocking};
 use crate::text::parse_int;
 
 const REPLICAOF: Command = Command {
@@ -119,7 +119,7 @@ fn replconf(ctx: &mut Ctx, args: Args) -> Result {
             replication.acknowledge(ctx.config(), client, offset);
         }
         // These have no reply, except where EXEC has promised one.
-        if ctx.place == Place::Top {
+        if ctx.place == Nesting::Top {
             return Ok(());
         }
     } else {

@@ -2,13 +2,13 @@
 
 use crate::clients::ClientClass;
 use crate::commands::prelude::*;
-use crate::runtime::client_line::Seen;
+use crate::runtime::client_line::ClientView;
 use crate::text::parse_int;
 
 /// Every flag that Redis or Valkey shows. No connection here has the others, but tools ask for them.
 const KNOWN_FLAGS: &[u8] = b"OSMPxbtRBdcuAUreTIiEN";
 
-type Test<'a> = Box<dyn Fn(&Seen<'_>) -> bool + 'a>;
+type Test<'a> = Box<dyn Fn(&ClientView<'_>) -> bool + 'a>;
 
 pub struct Filter<'a> {
     /// Each with the result that passes.
@@ -40,7 +40,7 @@ impl<'a> Filter<'a> {
         Self { tests: vec![(has_address(address), true)], skipped: None, names_primary: false }
     }
 
-    pub fn passes(&self, seen: &Seen<'_>) -> bool {
+    pub fn passes(&self, seen: &ClientView<'_>) -> bool {
         self.skipped != Some(seen.client.address.id) && self.tests.iter().all(|(test, wanted)| test(seen) == *wanted)
     }
 }
@@ -104,8 +104,8 @@ fn test<'a>(ctx: &Ctx, kind: &str, name: &str, words: &mut Args<'a>) -> Result<T
             }
             Box::new(move |seen| seen.details.db as i64 == db)
         }
-        "FLAGS" => letters("flags", KNOWN_FLAGS).map(|()| Box::new(move |seen: &Seen| all_in(&seen.flags())))?,
-        "CAPA" => letters("capa", b"r").map(|()| Box::new(move |seen: &Seen| all_in(seen.capabilities())))?,
+        "FLAGS" => letters("flags", KNOWN_FLAGS).map(|()| Box::new(move |seen: &ClientView| all_in(&seen.flags())))?,
+        "CAPA" => letters("capa", b"r").map(|()| Box::new(move |seen: &ClientView| all_in(seen.capabilities())))?,
         _ => return Err(Error::SYNTAX),
     })
 }

@@ -1,7 +1,7 @@
 //! MONITOR. While a client monitors, commands run whole and each connection's in turn, so lines come in order.
 
 use crate::commands::prelude::*;
-use crate::runtime::Place;
+use crate::runtime::Nesting;
 
 pub const COMMANDS: &[Command] = &[Command {
     name: "monitor",
@@ -14,7 +14,7 @@ pub const COMMANDS: &[Command] = &[Command {
 }];
 
 fn monitor(ctx: &mut Ctx, _: Args) -> Result {
-    if ctx.place != Place::Top {
+    if ctx.place != Nesting::Top {
         return Err(Error::fixed("ERR MONITOR isn't allowed for DENY BLOCKING client"));
     }
     // As in Redis, a second MONITOR has no reply, which could be taken for a line.

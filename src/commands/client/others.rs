@@ -5,7 +5,7 @@ use super::filter::Filter;
 use crate::clients::Notice;
 use crate::commands::prelude::*;
 use crate::cores::Gates;
-use crate::runtime::client_line::Seen;
+use crate::runtime::client_line::ClientView;
 use crate::runtime::{blocking, permissions};
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -60,7 +60,7 @@ fn list(ctx: &mut Ctx, args: Args) -> Result {
     ctx.session()?.publish();
     let mut text = Vec::new();
     for client in ctx.shared.clients.all() {
-        let seen = Seen::new(&client, ctx.now_ms());
+        let seen = ClientView::new(&client, ctx.now_ms());
         if filter.passes(&seen) {
             text.extend(seen.line(ctx.shared, None));
             text.push(b'\n');
@@ -75,7 +75,7 @@ fn kill(ctx: &mut Ctx, args: Args) -> Result {
     let filter = if by_address { Filter::by_address(&args[2]) } else { Filter::parse(ctx, args.from(2), true)? };
     ctx.session()?.publish();
     let mut victims = ctx.shared.clients.all();
-    victims.retain(|client| filter.passes(&Seen::new(client, ctx.now_ms())));
+    victims.retain(|client| filter.passes(&ClientView::new(client, ctx.now_ms())));
     victims.iter().for_each(|client| permissions::close_client(ctx, client));
     let cuts_link = filter.names_primary && ctx.shared.services.replication()?.close_primary_link();
     match victims.len() + usize::from(cuts_link) {

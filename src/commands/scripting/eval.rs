@@ -4,7 +4,7 @@ use super::script::{add_script, examine};
 use crate::commands::prelude::*;
 use crate::lua::{Program, ScriptFlags, cache};
 use crate::runtime::script_host::{Rights, Server};
-use crate::runtime::{Flags, Place, Routing};
+use crate::runtime::{Flags, Nesting, Routing};
 
 const EVAL: Command = Command {
     name: "eval",
@@ -144,7 +144,7 @@ fn admit(ctx: &Ctx, declared: Option<ScriptFlags>, access: Access) -> Result<Rig
 fn run(ctx: &mut Ctx, request: Args, words: [Args; 2], program: &Program, access: Access) -> Result {
     let rights = admit(ctx, program.flags, access)?;
     let (db, memory_limit, scripting) = (ctx.keys.db(), ctx.config().lua_memory_limit, ctx.scripting);
-    let place = std::mem::replace(&mut ctx.place, Place::Script);
+    let place = std::mem::replace(&mut ctx.place, Nesting::Script);
     let mut reply = std::mem::take(&mut ctx.reply);
     let mut server = Server::new(ctx, request, program.kind(), rights);
     let outcome = scripting.run(program, words, &mut server, memory_limit, &mut reply);

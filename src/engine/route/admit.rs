@@ -6,7 +6,7 @@ use crate::config::EventClasses;
 use crate::cores::Gates;
 use crate::engine::batch::{Op, OpFlags};
 use crate::resp::{Args, Error, Protocol, Result};
-use crate::runtime::{Command, Flags, Place, ReplyMode, Route, admission, permissions};
+use crate::runtime::{Command, Flags, Nesting, ReplyMode, Route, admission, permissions};
 
 impl Router<'_> {
     pub(super) fn with_reply_mode(&mut self, op: Op) -> Op {
@@ -17,7 +17,7 @@ impl Router<'_> {
         if mode == ReplyMode::Skip {
             self.session().reply_mode = ReplyMode::On;
         }
-        self.outcome.replies_as_given = false;
+        self.outcome.replies_are_whole = false;
         Op { flags: op.flags | OpFlags::MUTE, ..op }
     }
 
@@ -83,7 +83,7 @@ impl Router<'_> {
                 return Err(Error::new(format!("ERR Command '{}' not allowed inside a transaction", command.name)));
             }
             if !session.caller.user.is_unrestricted() {
-                let place = if session.transaction.is_some() { Place::Transaction } else { Place::Top };
+                let place = if session.transaction.is_some() { Nesting::Transaction } else { Nesting::Top };
                 permissions::authorize(shared, &session.caller, command, args, place)?;
             }
         }

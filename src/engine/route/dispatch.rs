@@ -87,7 +87,7 @@ impl Router<'_> {
         if op.command.flags.contains(Flags::DENYOOM) && self.shared.pressure.may_soon_refuse(self.workspace.config()) {
             return false;
         }
-        self.outcome.replies_as_given = false;
+        self.outcome.replies_are_whole = false;
         let mut piece = Op { words: 1 + step as u32, flags: op.flags | OpFlags::PIECE, ..op };
         for word in (1..args.len()).step_by(step) {
             self.push_keyed(Op { first_span: op.first_span + word as u32 - 1, ..piece }, &args[word]);

@@ -45,8 +45,8 @@ pub struct Outcome {
     pub session: Option<Box<Session>>,
     pub shards: ShardSet,
     pub borrowed: ShardSet,
-    /// See `Run::replies_as_given`.
-    pub replies_as_given: bool,
+    /// See `Run::replies_are_whole`.
+    pub replies_are_whole: bool,
 }
 
 /// The batch's lists that a router adds to.
@@ -104,7 +104,7 @@ impl<'a> Router<'a> {
             gates,
             now_ms,
             in_flight,
-            outcome: Outcome { session: Some(session), shards, borrowed, replies_as_given: true },
+            outcome: Outcome { session: Some(session), shards, borrowed, replies_are_whole: true },
             template: Op::EMPTY,
             authenticated: false,
             unchecked: false,
@@ -241,6 +241,6 @@ impl<'a> Router<'a> {
         self.lists.answers.ends.push(reply.mark());
         self.lists.answers.replies = reply.bytes;
         self.lists.ops.push(Op { shard: self.placement.shards as u16, ..op });
-        self.outcome.replies_as_given = false;
+        self.outcome.replies_are_whole = false;
     }
 }

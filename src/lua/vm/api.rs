@@ -1,6 +1,6 @@
 //! The `redis` table, also called `server`.
 
-use super::run::{COUNTED_FIELD, Run};
+use super::run::{COUNTED_FIELD, ScriptRun};
 use super::{from_reply, library};
 use crate::config::REDIS_VERSION;
 use crate::lua::ffi::{Lua, Outcome, Raise, number};
@@ -109,7 +109,7 @@ fn call(lua: &mut Lua) -> Result<bool, Raise> {
     })
 }
 
-fn read_command(lua: &mut Lua, run: &mut Run) -> Result<(), Raise> {
+fn read_command(lua: &mut Lua, run: &mut ScriptRun) -> Result<(), Raise> {
     if lua.top() == 0 {
         return Err(fail(lua, "Please specify at least one argument for this call"));
     }

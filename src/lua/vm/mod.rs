@@ -16,7 +16,7 @@ use std::sync::{Arc, Weak};
 use hashbrown::HashMap;
 
 pub use library::Registration;
-pub use run::{Failure, Host, Run};
+pub use run::{Failure, Host, ScriptRun};
 
 use super::ffi::{Lua, Slot, State};
 use crate::resp::{Args, Error, Reply, Result};
@@ -147,8 +147,8 @@ impl Vm {
 
     /// Runs `body` as one run, and leaves the interpreter ready for the next.
     fn enter<T>(&mut self, host: &mut dyn Host, memory_limit: usize, body: impl FnOnce(&mut Lua) -> T) -> T {
-        let mut run = Run::new(host, &mut self.buffers);
-        self.state.enter::<Run<'static>, T>(&mut run, memory_limit, |lua| {
+        let mut run = ScriptRun::new(host, &mut self.buffers);
+        self.state.enter::<ScriptRun<'static>, T>(&mut run, memory_limit, |lua| {
             let (top, memory) = (lua.top(), lua.memory());
             let result = body(lua);
             lua.truncate(top);

@@ -49,7 +49,7 @@ impl Failure {
         Failure { error, counted }
     }
 
-    pub(super) fn located(self, run: &Run) -> Failure {
+    pub(super) fn located(self, run: &ScriptRun) -> Failure {
         let Some((source, line)) = &run.location else { return self };
         Failure { error: Error::quoting("", self.error.text(), &format!(" script: on {source}:{line}.")), ..self }
     }
@@ -62,7 +62,7 @@ pub struct Buffers {
     pub reply: Reply,
 }
 
-pub struct Run<'a> {
+pub struct ScriptRun<'a> {
     pub(super) host: &'a mut dyn Host,
     pub(super) buffers: &'a mut Buffers,
     /// The functions registered so far, while a library loads.
@@ -77,8 +77,8 @@ pub struct Run<'a> {
     pub random: Option<Random>,
 }
 
-impl Context for Run<'static> {
-    type Value<'a> = Run<'a>;
+impl Context for ScriptRun<'static> {
+    type Value<'a> = ScriptRun<'a>;
 
     fn must_stop(lua: &mut Lua) -> bool {
         lua.with_run(|lua, run| run.poll(lua))
@@ -87,16 +87,16 @@ impl Context for Run<'static> {
 
 impl Lua<'_> {
     /// Lends out the current run.
-    pub fn with_run<T>(&mut self, body: impl FnOnce(&mut Self, &mut Run) -> T) -> T {
-        self.with_context::<Run<'static>, T>(body)
+    pub fn with_run<T>(&mut self, body: impl FnOnce(&mut Self, &mut ScriptRun) -> T) -> T {
+        self.with_context::<ScriptRun<'static>, T>(body)
     }
 }
 
-impl<'a> Run<'a> {
+impl<'a> ScriptRun<'a> {
     pub(super) fn new(host: &'a mut dyn Host, buffers: &'a mut Buffers) -> Self {
         buffers.reply.protocol = Protocol::Resp2;
         let json = cjson::Settings::default();
-        Run {
+        ScriptRun {
             host,
             buffers,
             registered: None,

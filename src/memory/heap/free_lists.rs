@@ -6,6 +6,8 @@ use super::block::{Block, MAX_CHUNK_BYTES};
 const EXACT_BYTES: usize = 512;
 const STEPS: usize = 32;
 const LISTS: usize = list_of(MAX_CHUNK_BYTES) + 1;
+/// A list for several sizes is searched this far for a block that is long enough.
+const MAX_TRIED: usize = 16;
 const NEXT: usize = 0;
 const PREVIOUS: usize = 1;
 
@@ -55,7 +57,8 @@ impl FreeLists {
     #[inline]
     pub fn find(&self, size: usize) -> Option<Block> {
         let list = list_of(size);
-        self.heads[list].filter(|head| head.size() >= size).or_else(|| {
+        let similar = std::iter::successors(self.heads[list], |block| block.links()[NEXT]);
+        similar.take(MAX_TRIED).find(|block| block.size() >= size).or_else(|| {
             let mut word = (list + 1) / 64;
             let mut bits = self.occupied[word] & u64::MAX << ((list + 1) % 64);
             while bits == 0 {

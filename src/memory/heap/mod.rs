@@ -5,7 +5,8 @@
 //! bytes, and freed neighbours join, so a heap with little in it is small whatever the sizes are.
 //!
 //! Each core allocates from its own heap, and other threads from a common one. Any thread may free, so each heap has a
-//! lock, which is held for one step and seldom wanted by two threads.
+//! lock, which is held for one step and seldom wanted by two threads. At the memory limit a thread fills the holes of
+//! other heaps before its own grows.
 
 mod block;
 mod free_lists;
@@ -26,6 +27,8 @@ const MAX_SMALL_BYTES: usize = 48 * 1024;
 const MIN_CHUNK_BYTES: usize = 16 * 1024;
 /// A new chunk is one part in this of its heap, which bounds what lies unused at the end of the last one.
 const GROWTH_SHARE: usize = 24;
+/// How many other heaps are tried for one block.
+const MAX_HEAPS_TRIED: usize = 4;
 
 pub struct Heap(CachePadded<Mutex<State>>);
 
@@ -44,6 +47,8 @@ static OF_CORES: Mutex<Vec<&'static Heap>> = Mutex::new(Vec::new());
 
 thread_local! {
     static CURRENT: Cell<&'static Heap> = const { Cell::new(&COMMON) };
+    /// The other heap that last had room, and its number.
+    static OTHER: Cell<(&'static Heap, usize)> = const { Cell::new((&COMMON, 0)) };
 }
 
 /// Has the calling thread allocate from a heap of its own, which lasts as long as the process.
@@ -120,23 +125,23 @@ impl Heap {
     }
 
     #[inline]
-    fn allocate(&'static self, mut size: usize) -> Option<Block> {
-        let mut state = self.0.lock();
-        let block = state.free.find(size).or_else(|| state.add_chunk(self, size))?;
-        let (chunk, found) = (block.chunk(), block.size());
-        state.free.remove(block, found);
-        if found - size >= MIN_BLOCK_BYTES {
-            block.at(size).mark(chunk, found - size, true);
-            state.free.add(block.at(size), found - size);
-        } else {
-            size = found;
-            block.next().set_previous_free(false);
+    fn allocate(&'static self, size: usize) -> Option<Block> {
+        let block = self.0.lock().allocate(size);
+        block.or_else(|| self.allocate_elsewhere(size))
+    }
+
+    #[cold]
+    fn allocate_elsewhere(&'static self, size: usize) -> Option<Block> {
+        for _ in (0..MAX_HEAPS_TRIED).take_while(|_| pages::is_at_limit()) {
+            let (heap, number) = OTHER.get();
+            if let Some(block) = heap.0.try_lock().and_then(|mut state| state.allocate(size)) {
+                return Some(block);
+            }
+            OTHER.set(OF_CORES.lock().get(number).map_or((&COMMON, 0), |&next| (next, number + 1)));
         }
-        block.mark(chunk, size, false);
-        let live_bytes = &chunk.header().live_bytes;
-        live_bytes.store(live_bytes.load(Relaxed) + size as u32, Relaxed);
-        state.live_bytes += size;
-        Some(block)
+        let mut state = self.0.lock();
+        let block = state.add_chunk(self, size)?;
+        Some(state.take(block, size))
     }
 
     pub fn free_bytes(&self) -> usize {
@@ -163,6 +168,30 @@ impl Heap {
 }
 
 impl State {
+    #[inline]
+    fn allocate(&mut self, size: usize) -> Option<Block> {
+        self.free.find(size).map(|block| self.take(block, size))
+    }
+
+    /// Puts the first `size` bytes of a free block to use.
+    #[inline]
+    fn take(&mut self, block: Block, mut size: usize) -> Block {
+        let (chunk, found) = (block.chunk(), block.size());
+        self.free.remove(block, found);
+        if found - size >= MIN_BLOCK_BYTES {
+            block.at(size).mark(chunk, found - size, true);
+            self.free.add(block.at(size), found - size);
+        } else {
+            size = found;
+            block.next().set_previous_free(false);
+        }
+        block.mark(chunk, size, false);
+        let live_bytes = &chunk.header().live_bytes;
+        live_bytes.store(live_bytes.load(Relaxed) + size as u32, Relaxed);
+        self.live_bytes += size;
+        block
+    }
+
     /// Gives the new chunk's one free block.
     #[cold]
     fn add_chunk(&mut self, heap: &'static Heap, size: usize) -> Option<Block> {

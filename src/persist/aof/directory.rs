@@ -4,7 +4,7 @@ use std::fs;
 use std::io;
 use std::path::PathBuf;
 
-use super::manifest::{Manifest, Part};
+use super::manifest::{LogFile, Manifest};
 use crate::config::Config;
 use crate::persist::files::{self, Replacement, about};
 
@@ -31,7 +31,7 @@ impl Directory {
         self.path.join(format!("{}.manifest", self.stem))
     }
 
-    pub(super) fn path_of(&self, part: &Part) -> PathBuf {
+    pub(super) fn path_of(&self, part: &LogFile) -> PathBuf {
         self.path.join(&part.name)
     }
 

@@ -12,7 +12,7 @@ use std::fmt;
 use crate::config::words;
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Part {
+pub(crate) struct LogFile {
     pub(crate) name: String,
     pub(crate) sequence: u64,
 }
@@ -20,11 +20,11 @@ pub(crate) struct Part {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Manifest {
     /// The data as of the last rewrite.
-    pub(crate) base: Option<Part>,
+    pub(crate) base: Option<LogFile>,
     /// The commands since, oldest file first.
-    pub(crate) increments: Vec<Part>,
+    pub(crate) increments: Vec<LogFile>,
     /// Files that a rewrite has superseded and that are yet to be removed.
-    pub(crate) history: Vec<Part>,
+    pub(crate) history: Vec<LogFile>,
 }
 
 impl Manifest {
@@ -54,7 +54,7 @@ impl Manifest {
         if self.parts().chain(&self.history).any(|part| part.name == name) {
             return Err("a file is named twice");
         }
-        let part = Part { name: name.into(), sequence };
+        let part = LogFile { name: name.into(), sequence };
         match field(b"type")? {
             "b" if self.base.is_some() => return Err("there is more than one base file"),
             "b" => self.base = Some(part),
@@ -69,26 +69,26 @@ impl Manifest {
     }
 
     /// The files to load, in order.
-    pub(crate) fn parts(&self) -> impl Iterator<Item = &Part> {
+    pub(crate) fn parts(&self) -> impl Iterator<Item = &LogFile> {
         self.base.iter().chain(&self.increments)
     }
 
-    pub(crate) fn next_base(&self, stem: &str) -> Part {
+    pub(crate) fn next_base(&self, stem: &str) -> LogFile {
         self.part_after(self.base.as_ref(), stem, "base.rdb")
     }
 
-    pub(crate) fn next_increment(&self, stem: &str) -> Part {
+    pub(crate) fn next_increment(&self, stem: &str) -> LogFile {
         self.part_after(self.increments.last(), stem, "incr.aof")
     }
 
     /// Skips names in use, which an edited manifest may hold under any sequence number.
-    fn part_after(&self, last: Option<&Part>, stem: &str, suffix: &str) -> Part {
+    fn part_after(&self, last: Option<&LogFile>, stem: &str, suffix: &str) -> LogFile {
         let mut sequence = last.map_or(0, |last| last.sequence);
         loop {
             sequence += 1;
             let name = format!("{stem}.{sequence}.{suffix}");
             if self.parts().all(|part| part.name != name) {
-                return Part { name, sequence };
+                return LogFile { name, sequence };
             }
         }
     }
@@ -97,7 +97,7 @@ impl Manifest {
 impl fmt::Display for Manifest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (parts, kind) in [(self.base.as_slice(), 'b'), (&self.history, 'h'), (&self.increments, 'i')] {
-            for Part { name, sequence } in parts {
+            for LogFile { name, sequence } in parts {
                 writeln!(f, "file {} seq {sequence} type {kind}", words::join(&[name.clone().into()]))?;
             }
         }
@@ -120,7 +120,7 @@ mod tests {
     #[test]
     fn skips_comments_and_fields_of_later_versions() {
         let manifest = Manifest::parse(b"# note\nfile a seq 1 type i startoffset 0 endoffset 9\n").unwrap();
-        assert_eq!(manifest.increments, [Part { name: "a".into(), sequence: 1 }]);
+        assert_eq!(manifest.increments, [LogFile { name: "a".into(), sequence: 1 }]);
     }
 
     #[test]

@@ -31,11 +31,11 @@ use crate::store::{ShardSet, SharedKey, SharedValue, SnapshotSink, ValueRef};
 
 /// About 100 µs of encoding. With many shards a slice is less, so that one on each comes to `ALL_SLICES_BYTES`.
 const MAX_SLICE_BYTES: usize = 64 * 1024;
-const ALL_SLICES_BYTES: usize = 512 * 1024;
-const WALK_AHEAD_BYTES: usize = 768 * 1024;
+const ALL_SLICES_BYTES: usize = 384 * 1024;
+const WALK_AHEAD_BYTES: usize = 512 * 1024;
 /// Writes wait once the snapshot costs this much, or one part in `LIMIT_SHARE` of the memory in use if that is more.
-const MIN_LIMIT_BYTES: usize = 3 << 20;
-const LIMIT_SHARE: usize = 64;
+const MIN_LIMIT_BYTES: usize = 3 << 19;
+const LIMIT_SHARE: usize = 80;
 
 thread_local! {
     /// Without and with compression.
@@ -54,7 +54,7 @@ pub struct Snapshots {
 
 #[derive(Default)]
 struct State {
-    /// Whether a `Turn` exists.
+    /// Whether a `Permit` exists.
     taken: bool,
     /// How many threads wait for the next.
     wanted: usize,
@@ -113,11 +113,11 @@ struct Done {
 }
 
 /// The right to take the next snapshot. Dropping it abandons what is left of that.
-pub struct Turn(Arc<Snapshots>);
+pub struct Permit(Arc<Snapshots>);
 
 /// A snapshot whose moment is fixed. Write it out or drop it soon: until then changed keys pile up.
 pub struct Cut {
-    turn: Turn,
+    permit: Permit,
     /// Callers may add aux fields.
     pub head: Head,
     with_checksum: bool,
@@ -133,16 +133,16 @@ impl Snapshots {
         Arc::new(Self { shared, state, changed, compress, abandoned })
     }
 
-    pub fn try_turn(self: &Arc<Self>) -> Option<Turn> {
-        self.take_turn(&mut self.state.lock())
+    pub fn try_permit(self: &Arc<Self>) -> Option<Permit> {
+        self.take_permit(&mut self.state.lock())
     }
 
     /// Waits for the snapshot under way to end. Not for cores.
-    pub fn turn(self: &Arc<Self>) -> Turn {
+    pub fn permit(self: &Arc<Self>) -> Permit {
         let mut state = self.state.lock();
         loop {
-            match self.take_turn(&mut state) {
-                Some(turn) => return turn,
+            match self.take_permit(&mut state) {
+                Some(permit) => return permit,
                 None => {
                     state.wanted += 1;
                     self.changed.wait(&mut state);
@@ -159,11 +159,11 @@ impl Snapshots {
         state.queue.cost() > state.limit_bytes / 2 || state.wanted > 0 || self.abandoned.load(Relaxed)
     }
 
-    fn take_turn(self: &Arc<Self>, state: &mut State) -> Option<Turn> {
+    fn take_permit(self: &Arc<Self>, state: &mut State) -> Option<Permit> {
         (!state.taken && state.walking == 0).then(|| {
             state.taken = true;
             self.abandoned.store(false, Relaxed);
-            Turn(self.clone())
+            Permit(self.clone())
         })
     }
 
@@ -287,7 +287,7 @@ impl SnapshotSink for Snapshots {
     }
 }
 
-impl Turn {
+impl Permit {
     /// Fixes the snapshot's moment as now. `ctx` must hold every shard.
     pub fn cut(self, ctx: &mut Ctx<'_>) -> Cut {
         let snapshots = &self.0;
@@ -301,11 +301,11 @@ impl Turn {
             ctx.keys.shard_mut(shard).start_snapshot(&sink, snapshots.slice_bytes());
             snapshots.walk(shard);
         }
-        Cut { head: head(ctx), with_checksum: ctx.config().rdbchecksum, turn: self }
+        Cut { head: head(ctx), with_checksum: ctx.config().rdbchecksum, permit: self }
     }
 }
 
-impl Drop for Turn {
+impl Drop for Permit {
     fn drop(&mut self) {
         self.0.abandon();
         let mut state = self.0.state.lock();
@@ -332,6 +332,6 @@ pub(super) fn head(ctx: &Ctx<'_>) -> Head {
 impl Cut {
     /// Writes the whole RDB stream, in pieces of about 64 KiB. Not for cores.
     pub fn write_to(self, out: impl Write) -> io::Result<()> {
-        Assembler::new(&self.turn.0, Writer::begin(out, self.with_checksum, &self.head)?).run()
+        Assembler::new(&self.permit.0, Writer::begin(out, self.with_checksum, &self.head)?).run()
     }
 }

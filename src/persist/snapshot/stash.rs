@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-const MAX_BUFFER_BYTES: usize = 256 * 1024;
+const MAX_BUFFER_BYTES: usize = 64 * 1024;
 const COPY_BYTES: u64 = 64 * 1024;
 
 pub struct Stash {

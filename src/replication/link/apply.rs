@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use crossbeam_channel::{Receiver, Sender, unbounded};
 
 use super::block::{Block, Splitter, name_of};
-use super::wire::{Pulse, READ_TIMEOUT, Wire};
+use super::wire::{Heartbeat, READ_TIMEOUT, Wire};
 use super::{Failure, Follower, Link, POLL, stopped};
 use crate::cores::Gates;
 use crate::replication::Replication;
@@ -46,7 +46,7 @@ impl Follower {
         let shared = &self.replication.shared;
         let mut under_way = UnderWay { count: 0, returns: unbounded(), spare: Vec::new() };
         let (mut splitter, mut read) = (Splitter::new(&early_bytes), early_bytes.len());
-        wire.pulse = Pulse::Ack;
+        wire.heartbeat = Heartbeat::Ack;
         wire.acknowledge()?;
         loop {
             self.link.read_offset.fetch_add(read as u64, Relaxed);
@@ -112,7 +112,7 @@ fn apply(replication: &Replication, link: &Link, ctx: &mut Ctx<'_>, block: &Bloc
     let Some((entry, reason)) = failure else { return state.extend(block.bytes()) };
     state.extend(&block.bytes()[..entry.unit_start]);
     if entry.follows_in_unit {
-        ctx.shared.gates.set(Gates::NOT_WHOLE, true);
+        ctx.shared.gates.set(Gates::INCOMPLETE_DATA, true);
     }
     link.halt(&mut state, ctx, &reason);
     drop(state);

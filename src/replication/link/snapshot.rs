@@ -2,12 +2,12 @@
 //!
 //! A server that has data to lose first copies the snapshot to a file and checks it, serving meanwhile, so a sync
 //! that breaks off changes nothing. Commands get LOADING during the load itself, and one that fails leaves no data.
-//! If there was some, `Gates::NOT_WHOLE` then keeps the emptiness from readers and from the files.
+//! If there was some, `Gates::INCOMPLETE_DATA` then keeps the emptiness from readers and from the files.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
 
-use super::wire::{Pulse, Wire};
+use super::wire::{Heartbeat, Wire};
 use super::{Failure, Follower, Phase, stopped};
 use crate::config::DisklessLoad;
 use crate::cores::Gates;
@@ -87,7 +87,7 @@ impl Follower {
         let mut status = self.link.status.lock();
         (status.sync_total_bytes, status.sync_read_bytes) = (framing.length(), 0);
         drop(status);
-        wire.pulse = Pulse::EmptyLine;
+        wire.heartbeat = Heartbeat::EmptyLine;
 
         let copy = if self.loads_from_socket() { None } else { Some(self.copy_to_file(wire, &framing)?) };
         self.begin_load(
@@ -107,7 +107,7 @@ impl Follower {
         self.with_all_shards(move |link, state, ctx| {
             state.history.begin(id, offset, ctx.config().repl_backlog_size);
             state.history.db = db;
-            ctx.shared.gates.set(Gates::LOADING | Gates::NOT_WHOLE, false);
+            ctx.shared.gates.set(Gates::LOADING | Gates::INCOMPLETE_DATA, false);
             link.come_up(state, ctx);
             log::info!("The full sync from {} has brought {} keys", link.primary, loaded.keys);
         })?;
@@ -155,7 +155,7 @@ impl Follower {
             replication.persistence.restart_log(ctx);
             ctx.shared.gates.set(Gates::LOADING, true);
             if !is_empty(ctx) {
-                ctx.shared.gates.set(Gates::NOT_WHOLE, true);
+                ctx.shared.gates.set(Gates::INCOMPLETE_DATA, true);
             }
             clear_data(ctx);
             let mut state = replication.state.lock();

@@ -23,7 +23,7 @@ impl<T: Read + Write> Transport for T {}
 
 /// The sign of life that the primary expects.
 #[derive(Clone, Copy)]
-pub enum Pulse {
+pub enum Heartbeat {
     None,
     EmptyLine,
     Ack,
@@ -32,7 +32,7 @@ pub enum Pulse {
 pub struct Wire<'a> {
     follower: &'a Follower,
     transport: Box<dyn Transport>,
-    pub pulse: Pulse,
+    pub heartbeat: Heartbeat,
     last_sent: Instant,
 }
 
@@ -71,7 +71,7 @@ impl<'a> Wire<'a> {
             socket => Box::new(socket),
         };
         socket.set_read_timeout(Some(READ_TIMEOUT))?;
-        Ok(Self { follower, transport, pulse: Pulse::None, last_sent: Instant::now() })
+        Ok(Self { follower, transport, heartbeat: Heartbeat::None, last_sent: Instant::now() })
     }
 
     fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
@@ -98,11 +98,11 @@ impl<'a> Wire<'a> {
 
     /// Sends a sign of life if one is due.
     pub fn keep_alive(&mut self) -> io::Result<()> {
-        match self.pulse {
+        match self.heartbeat {
             _ if self.last_sent.elapsed() < PULSE_AFTER => Ok(()),
-            Pulse::None => Ok(()),
-            Pulse::EmptyLine => self.write(b"\n"),
-            Pulse::Ack => self.acknowledge(),
+            Heartbeat::None => Ok(()),
+            Heartbeat::EmptyLine => self.write(b"\n"),
+            Heartbeat::Ack => self.acknowledge(),
         }
     }
 

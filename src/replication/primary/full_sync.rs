@@ -11,12 +11,12 @@ use std::time::Instant;
 
 use crossbeam_channel::{Sender, bounded};
 
-use super::Introduction;
+use super::ReplicaOptions;
 use super::outbox::Outbox;
 use super::replicas::{Phase, Replica};
 use crate::clients::Client;
 use crate::cores::{Gates, spawn_thread};
-use crate::persist::snapshot::{Cut, Turn};
+use crate::persist::snapshot::{Cut, Permit};
 use crate::rdb::Writer;
 use crate::replication::history::random_id;
 use crate::replication::{Replication, State, closed};
@@ -38,10 +38,11 @@ impl Replication {
         });
     }
 
-    fn full_sync(self: &Arc<Self>, client: &Arc<Client>, introduction: &Introduction) -> io::Result<()> {
-        let turn = self.persistence.snapshots.turn();
+    fn full_sync(self: &Arc<Self>, client: &Arc<Client>, introduction: &ReplicaOptions) -> io::Result<()> {
+        let permit = self.persistence.snapshots.permit();
         let (this, for_client, (joining, joined)) = (self.clone(), client.clone(), bounded(1));
-        let cut = self.shared.run(self.shared.placement.all(), move |ctx| this.cut(ctx, turn, for_client, joining))?;
+        let cut =
+            self.shared.run(self.shared.placement.all(), move |ctx| this.cut(ctx, permit, for_client, joining))?;
         joined.recv().map_err(|_| closed())?;
 
         let marked = introduction.takes_end_mark && self.shared.config().repl_diskless_sync;
@@ -74,13 +75,19 @@ impl Replication {
     }
 
     /// Fixes the snapshot's moment, and tells `joining` once the replica holds the stream from that moment on.
-    fn cut(self: Arc<Self>, ctx: &mut Ctx, turn: Turn, client: Arc<Client>, joining: Sender<()>) -> io::Result<Cut> {
+    fn cut(
+        self: Arc<Self>,
+        ctx: &mut Ctx,
+        permit: Permit,
+        client: Arc<Client>,
+        joining: Sender<()>,
+    ) -> io::Result<Cut> {
         let mut state = self.state.lock();
         if ctx.gates().contains(Gates::LOADING) || state.link.as_ref().is_some_and(|link| !link.is_up()) {
             return Err(io::Error::other("this server has lost its own primary"));
         }
         let snapshot_only = state.replica(&client).ok_or_else(closed)?.introduction.snapshot_only;
-        let mut cut = turn.cut(ctx);
+        let mut cut = permit.cut(ctx);
         cut.head.aux.push(("repl-stream-db", state.history.db.to_string()));
         if snapshot_only || state.link.is_some() {
             state.join(&client, &joining);
@@ -112,7 +119,7 @@ impl State {
     }
 }
 
-fn write_snapshot(mut cut: Cut, introduction: &Introduction, outbox: &mut Outbox<'_>) -> io::Result<()> {
+fn write_snapshot(mut cut: Cut, introduction: &ReplicaOptions, outbox: &mut Outbox<'_>) -> io::Result<()> {
     if introduction.without_functions {
         cut.head.libraries.clear();
     }

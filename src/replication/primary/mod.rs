@@ -3,12 +3,12 @@
 mod feed;
 mod flow;
 mod full_sync;
-mod introduction;
+mod options;
 mod outbox;
 mod replicas;
 mod supervise;
 mod wait;
 
-pub use introduction::Introduction;
+pub use options::ReplicaOptions;
 pub use replicas::Replica;
 pub use wait::Wait;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::Introduction;
+use super::ReplicaOptions;
 use super::flow::{Queue, Window};
 use crate::clients::{Client, ClientClass};
 use crate::config::Config;
@@ -26,7 +26,7 @@ pub(super) enum Phase {
 
 pub struct Replica {
     pub(super) client: Arc<Client>,
-    pub(super) introduction: Introduction,
+    pub(super) introduction: ReplicaOptions,
     /// It came with PSYNC. One that came with SYNC is told no offsets and acknowledges none.
     pub(super) counts_offsets: bool,
     pub(super) phase: Phase,

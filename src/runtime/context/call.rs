@@ -1,6 +1,6 @@
 //! The frame around every call of a handler: statistics, errors, the log, notifications and blocked clients.
 
-use super::{Ctx, Place};
+use super::{Ctx, Nesting};
 use crate::cores::Gates;
 use crate::memory;
 use crate::observe::SlowCommand;
@@ -93,7 +93,7 @@ impl Ctx<'_> {
     /// is refused, and no policy applies. SELECT lasts until the task ends. MULTI and EXEC are the caller's.
     pub fn replay(&mut self, args: Args<'_>) -> Result {
         if !self.frame.is_replaying {
-            (self.frame.is_replaying, self.place) = (true, Place::Replay);
+            (self.frame.is_replaying, self.place) = (true, Nesting::Replay);
             self.refresh();
         }
         let command = self.shared.table.resolve(args).map_err(|unknown| unknown.error)?;

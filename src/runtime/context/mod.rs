@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 /// What a command is running within.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Place {
+pub enum Nesting {
     Top,
     Transaction,
     Script,
@@ -58,7 +58,7 @@ pub struct Ctx<'a> {
     pub keys: &'a mut Keyspace,
     pub reply: Reply,
     pub caller: &'a Caller,
-    pub place: Place,
+    pub place: Nesting,
     pub carried: Carried,
     pub deferred: Deferred,
     pub shared: &'a Arc<Shared>,
@@ -90,7 +90,7 @@ impl<'a> Ctx<'a> {
             keys,
             reply: Reply::default(),
             caller: internal,
-            place: Place::Top,
+            place: Nesting::Top,
             carried: Carried::default(),
             deferred: Deferred::default(),
             stats: &shared.stats.cores[*core],
@@ -160,7 +160,7 @@ impl<'a> Ctx<'a> {
 
     /// The connection's session, which scripts and logs do not have.
     pub fn session(&mut self) -> Result<&mut Session> {
-        let session = self.carried.session.as_deref_mut().filter(|_| self.place != Place::Script);
+        let session = self.carried.session.as_deref_mut().filter(|_| self.place != Nesting::Script);
         session.ok_or(Error::fixed("ERR This command needs a client connection"))
     }
 
@@ -185,7 +185,7 @@ impl<'a> Ctx<'a> {
 
     /// Whether the running command may wait. Inside a transaction or script nothing does.
     pub fn can_block(&self) -> bool {
-        self.place == Place::Top && self.frame.ready_key.is_none()
+        self.place == Nesting::Top && self.frame.ready_key.is_none()
     }
 
     /// Whether a blocking command should try this one of its keys: all at first, then the one that is ready.

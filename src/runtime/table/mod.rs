@@ -1,6 +1,6 @@
 //! The command table: all families' rows, found by name.
 
-mod governed;
+mod checked;
 mod key_ranges;
 mod key_spec;
 mod row;

@@ -54,23 +54,30 @@ impl Lookahead {
         far: &[T],
         target: &impl Fn(&T) -> Option<Target>,
     ) {
-        let mut last: Option<((u16, u16), &Db)> = None;
-        let mut locate = |item| {
-            let Target { hash, shard, db } = target(item)?;
-            if last.is_none_or(|(place, _)| place != (shard, db)) {
-                last = Some(((shard, db), keys.shard(shard.into())?.dbs.get(usize::from(db))?));
-            }
-            Some((last?.1, hash))
-        };
+        let mut last = None;
         for (item, guess) in near.iter().zip(&mut self.0[first & GROUP..][..GROUP]) {
-            *guess = locate(item).map_or(Handle::NONE, |(db, hash)| db.prefetch_entry(hash));
+            *guess = locate(keys, &mut last, target(item)).map_or(Handle::NONE, |(db, hash)| db.prefetch_entry(hash));
         }
         for item in far {
-            if let Some((db, hash)) = locate(item) {
+            if let Some((db, hash)) = locate(keys, &mut last, target(item)) {
                 db.prefetch_buckets(hash);
             }
         }
     }
+}
+
+/// A target's database and hash. `last` is the database that was found last, with its shard and number.
+#[inline(always)]
+fn locate<'a>(
+    keys: &'a Keyspace,
+    last: &mut Option<((u16, u16), &'a Db)>,
+    target: Option<Target>,
+) -> Option<(&'a Db, u64)> {
+    let Target { hash, shard, db } = target?;
+    if last.is_none_or(|(place, _)| place != (shard, db)) {
+        *last = Some(((shard, db), keys.shard(shard.into())?.dbs.get(usize::from(db))?));
+    }
+    Some(((*last)?.1, hash))
 }
 
 #[inline(always)]

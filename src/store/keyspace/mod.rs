@@ -4,7 +4,7 @@
 //! notifications, TTL policies, the snapshot and the log right. Each of those costs one branch unused.
 
 mod change_log;
-mod circumstances;
+mod conditions;
 mod events;
 mod key;
 mod lookahead;

@@ -9,10 +9,10 @@ pub(super) struct PolicyQueue {
     pub is_on: bool,
     /// The running command has given a deadline itself.
     pub deadline_given: bool,
-    keys: Vec<Covered>,
+    keys: Vec<QueuedKey>,
 }
 
-struct Covered {
+struct QueuedKey {
     db: usize,
     key: Box<[u8]>,
     policy: usize,
@@ -28,7 +28,7 @@ impl PolicyQueue {
         let Some((policy, _)) = longest.filter(|(_, found)| !was_read || found.sliding_ms.is_some()) else {
             return false;
         };
-        self.keys.push(Covered { db, key: key.into(), policy, was_read });
+        self.keys.push(QueuedKey { db, key: key.into(), policy, was_read });
         true
     }
 }
@@ -48,7 +48,7 @@ impl Keyspace {
     fn apply_to_queued(&mut self, deadline_given: bool) {
         let (mut queued, now_ms) = (std::mem::take(&mut self.scope.pending.policies.keys), self.now_ms());
         let after = |ms: Option<u64>| ms.map(|ms| now_ms.saturating_add_unsigned(ms));
-        for Covered { db, key, policy, was_read } in queued.drain(..) {
+        for QueuedKey { db, key, policy, was_read } in queued.drain(..) {
             let policy = &self.scope.config.ttl_policy[policy];
             let (default, max, sliding) = (after(policy.default_ms), after(policy.max_ms), after(policy.sliding_ms));
             self.in_db(db, |keys| {

@@ -1,4 +1,4 @@
-//! The circumstances that commands run in, and what their changes leave behind for the caller to pass on.
+//! The conditions that commands run in, and what their changes leave behind for the caller to pass on.
 //!
 //! Only the files of this folder see a [`Scope`]; everything else goes through `Keyspace`.
 

@@ -29,7 +29,7 @@ struct CaptureState {
     current: Option<Array<u8>>,
     /// For each piece, whether it has been read or saved.
     is_taken: Vec<bool>,
-    saved: BTreeMap<usize, Box<[u8]>>,
+    saved: BTreeMap<usize, Array<u8>>,
 }
 
 impl From<Array<u8>> for LongString {
@@ -109,7 +109,7 @@ impl CaptureState {
         let Some(current) = self.current.take() else { return false };
         for piece in ranges.into_iter().flat_map(|range| range.start / PIECE_BYTES..range.end.div_ceil(PIECE_BYTES)) {
             if self.is_taken.get_mut(piece).is_some_and(|is_taken| !std::mem::replace(is_taken, true)) {
-                self.saved.insert(piece, current[piece_range(piece, len)].into());
+                self.saved.insert(piece, Array::from_slice(&current[piece_range(piece, len)]));
                 memory::note_left_behind(PIECE_BYTES);
             }
         }
@@ -134,7 +134,7 @@ impl StringCapture {
         }
     }
 
-    pub(super) fn take_saved(&self) -> Option<(usize, Box<[u8]>)> {
+    pub(super) fn take_saved(&self) -> Option<(usize, Array<u8>)> {
         self.state.lock().saved.pop_last()
     }
 

@@ -16,8 +16,8 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 const POSITIONS: u64 = 1 << 32;
 const ROOT_LABEL: u32 = 1;
-/// The cache lines that a full node's tags and offsets can lie on.
-const SLOT_LINES: usize = 4;
+/// About the cache lines of a node of short entries. Fetching all at once spares the entry a miss after the tags'.
+const NODE_LINES: usize = 14;
 
 static SEED: LazyLock<u64> = LazyLock::new(|| getrandom::u64().unwrap_or_else(|_| fastrand::u64(..)));
 
@@ -106,7 +106,7 @@ impl<L: Layout> Table<L> {
     pub fn find<'a, R>(&'a self, hash: NameHash, mut test: impl FnMut(&'a [u8]) -> Option<R>) -> Option<(Place, R)> {
         let number = self.node_of(hash.position);
         let node = self.nodes.get(number);
-        node.prefetch(SLOT_LINES);
+        node.prefetch(NODE_LINES);
         node.candidates(hash.tag).find_map(|at| Some((Place { node: number, at }, test(node.get(at))?)))
     }
 

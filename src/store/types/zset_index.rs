@@ -18,9 +18,8 @@ use crate::memory::{Array, Mover, lazy_free};
 use crate::store::value::FREE_ON_CORE_EFFORT;
 use std::ops::Range;
 
-/// About the cache lines of a leaf of short members, and of a node of the index.
+/// About the cache lines of a leaf of short members.
 const LEAF_LINES: usize = 20;
-const INDEX_LINES: usize = 10;
 /// A cursor of `relocate` has the part that it is in above this bit.
 const PART_SHIFT: u32 = 48;
 
@@ -76,11 +75,10 @@ impl Indexed {
 
     #[inline]
     fn find(&self, hash: NameHash, member: &[u8]) -> Option<Found> {
-        self.index.prefetch(hash, INDEX_LINES);
         let (place, (leaf, at, score)) = self.index.find(hash, |entry| {
             let (_, number) = Some(read_pointer(entry)).filter(|&(position, _)| position == hash.position)?;
             let leaf = self.leaves.get(number);
-            leaf.prefetch(4);
+            leaf.prefetch(LEAF_LINES);
             leaf.candidates(hash.tag).find_map(|at| {
                 let (other, score) = unpack(leaf.get(at));
                 (other == member).then_some((number, at, score))

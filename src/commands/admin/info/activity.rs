@@ -1,8 +1,7 @@
 //! The sections of INFO that say what the server has been doing: the cores' counters, added up.
 
-use super::fields;
 use crate::clients::Topic;
-use crate::observe::{Rates, process};
+use crate::observe::{Rates, fields, process};
 use crate::runtime::Ctx;
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;

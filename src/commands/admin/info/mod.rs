@@ -7,7 +7,8 @@ mod activity;
 mod state;
 
 use crate::commands::prelude::*;
-use crate::runtime::Place;
+use crate::observe::fields;
+use crate::runtime::Nesting;
 
 pub const COMMANDS: &[Command] = &[
     Command {
@@ -31,15 +32,6 @@ pub const COMMANDS: &[Command] = &[
         ..Command::ROW
     },
 ];
-
-/// Appends `name:value` lines.
-macro_rules! fields {
-    ($out:expr, { $($name:tt: $value:expr),* $(,)? }) => {{
-        use std::fmt::Write as _;
-        $(let _ = write!($out, "{}:{}\r\n", $name, $value);)*
-    }};
-}
-pub(crate) use fields;
 
 struct Section {
     title: &'static str,
@@ -95,7 +87,7 @@ fn info(ctx: &mut Ctx, args: Args) -> Result {
 
 fn time(ctx: &mut Ctx, _: Args) -> Result {
     // Time stands still inside a transaction or script.
-    let unix_us = if ctx.place == Place::Top { ctx.shared.clock.unix_us() } else { ctx.now_ms() * 1000 };
+    let unix_us = if ctx.place == Nesting::Top { ctx.shared.clock.unix_us() } else { ctx.now_ms() * 1000 };
     ctx.reply.array(2);
     ctx.reply.bulk_int(unix_us / 1_000_000);
     ctx.reply.bulk_int(unix_us % 1_000_000);

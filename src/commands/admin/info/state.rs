@@ -1,11 +1,11 @@
 //! The sections of INFO that say how things stand: the process, its clients, memory and keys.
 
-use super::fields;
 use crate::clients::ClientClass;
 use crate::commands::admin::memory::{Account, human};
 use crate::config::{REDIS_VERSION, Supervised};
 use crate::cores::Gates;
 use crate::memory::{self, lazy_free};
+use crate::observe::fields;
 use crate::runtime::Ctx;
 use crate::store::{Db, Shard};
 use std::path::Path;
@@ -100,6 +100,8 @@ pub fn memory(ctx: &Ctx, out: &mut String) {
         "used_memory_dataset_perc": format_args!("{:.2}%", account.dataset_percent()),
         "mem_fragmentation_ratio": format_args!("{:.2}", account.fragmentation()),
         "mem_fragmentation_bytes": account.fragmentation_bytes(),
+        "allocator_allocated": memory::allocated(),
+        "allocator_frag_bytes": memory::holes(),
         "mem_clients_slaves": account.replica_buffers,
         "mem_clients_normal": account.client_buffers,
         "mem_allocator": "mimalloc",

@@ -1,7 +1,7 @@
 //! The rows as ACL rules see them.
 
 use super::{Command, Flags, KeyFlags};
-use crate::acl::{ChannelUse, Governed, Uses};
+use crate::acl::{ChannelUse, CheckedCommand, Uses};
 use crate::resp::Args;
 
 impl From<KeyFlags> for Uses {
@@ -13,7 +13,7 @@ impl From<KeyFlags> for Uses {
     }
 }
 
-impl Governed for Command {
+impl CheckedCommand for Command {
     #[inline]
     fn id(&self) -> usize {
         self.derived.id

@@ -1,4 +1,4 @@
-//! How the caller of a command says under which circumstances it runs, and collects what it has left behind.
+//! How the caller of a command says under which conditions it runs, and collects what it has left behind.
 
 use super::change_log::ChangeLog;
 use super::{Event, Expiry, Keyspace};

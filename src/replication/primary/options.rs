@@ -5,7 +5,7 @@ use crate::text::parse_int;
 
 /// What a replica says about itself with REPLCONF.
 #[derive(Clone, Default)]
-pub struct Introduction {
+pub struct ReplicaOptions {
     pub address: Option<String>,
     pub port: u16,
     /// It takes a snapshot that ends in a mark instead of starting with its length.
@@ -19,7 +19,7 @@ pub struct Introduction {
     pub without_functions: bool,
 }
 
-impl Introduction {
+impl ReplicaOptions {
     pub fn set(&mut self, option: &[u8], value: &[u8]) -> Result {
         let number = || parse_int(value).ok_or(Error::NOT_INTEGER);
         match &option.to_ascii_lowercase()[..] {
