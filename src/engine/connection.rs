@@ -277,12 +277,14 @@ impl Core {
 
     #[cold]
     fn check_backlog(&mut self, slot: u32) {
+        let is_core_full = !self.exchange.has_room_for_requests(self.buffers.budget);
         let connection = self.connections.get(slot);
         let configured = self.workspace.config().client_query_buffer_limit;
         let trusted = connection.login == Login::Done || self.shared.users.is_open();
         let limit = if trusted { configured } else { UNAUTHENTICATED_INPUT_BYTES };
-        // Input that has not been looked at yet may start with AUTH, which lifts the limit.
-        let is_unread = matches!(connection.progress, Progress::Ready) && connection.backlog() > limit;
+        // Input that has not been looked at yet may start with AUTH, which lifts the limit, or hold whole requests.
+        let is_unread =
+            matches!(connection.progress, Progress::Ready) && (is_core_full || connection.backlog() > limit);
         // A blocked client is read on, or its going away would not be noticed.
         if connection.leftover == Leftover::Incomplete && !is_unread || connection.wait().is_some() {
             if connection.backlog() > limit {
