@@ -113,6 +113,17 @@ impl Client {
         self.class.store(class as u8, Relaxed);
     }
 
+    /// The memory that is its own. `details` are this client's.
+    pub fn memory_bytes(&self, details: &Details) -> usize {
+        (self.input_bytes.get() + self.output_bytes.get()) as usize + details.queued_bytes + size_of::<Self>()
+    }
+
+    /// What it counts for under `maxmemory-clients`.
+    pub fn evictable_bytes(&self) -> usize {
+        let details = self.details.lock();
+        if details.no_evict || self.class() == ClientClass::Replica { 0 } else { self.memory_bytes(&details) }
+    }
+
     /// The waiter of the command that the client is blocked in.
     pub fn waiter(&self) -> Option<Arc<Waiter>> {
         self.details.lock().waiter.clone().filter(|waiter| !waiter.is_claimed())

@@ -8,7 +8,7 @@ mod subscriptions;
 mod waiters;
 
 pub use client::{Client, ClientAddress, ClientClass, Details, Peer};
-pub use notices::{Notice, Notices, Stamp};
+pub use notices::{Frame, Notice, Notices, Stamp};
 pub use registry::Clients;
 pub use subscriptions::Topic;
 pub use waiters::Waiter;

@@ -14,6 +14,10 @@ pub struct Clients {
     last_id: AtomicU64,
     /// The open connections of each core.
     pub per_core: Vec<AtomicUsize>,
+    /// The memory of each core's clients when it last counted, under `maxmemory-clients`.
+    pub memory_by_core: Vec<AtomicUsize>,
+    /// Held while clients are chosen for eviction.
+    evicting: Mutex<()>,
     pub notices: Arc<Notices>,
     pub subscriptions: Subscriptions,
     pub waiters: Waiters,
@@ -21,11 +25,13 @@ pub struct Clients {
 
 impl Clients {
     pub fn new(wakeups: &Arc<Wakeups>, gates: &Arc<GateState>) -> Self {
-        let notices = Arc::new(Notices::new(wakeups));
+        let notices = Arc::new(Notices::new(wakeups, gates));
         Self {
             by_id: Mutex::default(),
             last_id: AtomicU64::new(0),
             per_core: (0..wakeups.cores()).map(|_| AtomicUsize::new(0)).collect(),
+            memory_by_core: (0..wakeups.cores()).map(|_| AtomicUsize::new(0)).collect(),
+            evicting: Mutex::default(),
             subscriptions: Subscriptions::new(&notices, gates),
             waiters: Waiters::new(wakeups.cores()),
             notices,
@@ -51,6 +57,23 @@ impl Clients {
     /// In order of id.
     pub fn all(&self) -> Vec<Arc<Client>> {
         self.by_id.lock().values().cloned().collect()
+    }
+
+    /// Disconnects the largest clients until the rest take at most `limit` bytes. Gives how many.
+    pub fn evict_down_to(&self, limit: usize) -> u64 {
+        let _evicting = self.evicting.lock();
+        let mut sized: Vec<_> = self.all().into_iter().map(|client| (client.evictable_bytes(), client)).collect();
+        sized.sort_unstable_by_key(|&(bytes, _)| bytes);
+        let (mut total, mut evicted) = (sized.iter().map(|(bytes, _)| bytes).sum::<usize>(), 0);
+        while let Some((bytes, client)) = sized.pop_if(|_| total > limit) {
+            log::warn!(
+                "Evicting client {}, whose {bytes} bytes are the most under maxmemory-clients",
+                client.peer.address
+            );
+            self.disconnect(client.address);
+            (total, evicted) = (total - bytes, evicted + 1);
+        }
+        evicted
     }
 
     /// Closes a connection at once, dropping the replies that it has not been sent.

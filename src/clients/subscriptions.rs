@@ -3,13 +3,16 @@
 //! A message is posted to its subscribers' cores while the command that causes it still holds its shards,
 //! and so before that command's reply, and before anything that follows from either.
 
-use super::{ClientAddress, Notice, Notices, Stamp};
+use super::{ClientAddress, Frame, Notices, Stamp};
 use crate::acl::ChannelUse;
 use crate::cores::{GateState, Gates};
-use crate::resp::write_command;
+use crate::memory::MIN_SHARED_BYTES;
+use crate::resp::{Reply, write_bulk_header};
+use crate::store::effects::LongWords;
 use crate::text::glob;
 use hashbrown::{HashMap, HashSet};
 use parking_lot::RwLock;
+use std::cell::LazyCell;
 use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,28 +87,32 @@ impl Subscriptions {
     }
 
     pub fn tell_monitors(&self, line: Arc<[u8]>) {
-        for &client in self.monitors.read().iter() {
-            self.notices.send(Notice::Raw { client, bytes: line.clone() });
-        }
+        let frame = Frame { head: line, payload: None };
+        self.notices.send_message(self.monitors.read().iter().copied(), (u64::MAX, 0), &frame);
     }
 
-    /// Publishes on a channel or a shard channel. Gives the number of receivers.
-    pub fn publish(&self, stamp: Stamp, topic: Topic, channel: &[u8], message: &[u8]) -> usize {
-        let topics = self.topics.read();
+    /// Publishes on a channel or a shard channel. Gives the number of receivers. A long message is not copied if it is
+    /// one of `known`, and else once.
+    pub fn publish(&self, stamp: Stamp, topic: Topic, channel: &[u8], message: &[u8], known: &LongWords) -> usize {
+        let (topics, payload) = (self.topics.read(), LazyCell::new(|| known.share(message)));
         let deliver = |clients: &HashSet<ClientAddress>, words: &[&[u8]]| {
-            let mut frame = Vec::new();
-            write_command(&mut frame, words);
-            let frame: Arc<[u8]> = frame.into();
-            for &client in clients {
-                self.notices.send(Notice::Message { client, stamp, frame: frame.clone() });
+            let payload = (message.len() >= MIN_SHARED_BYTES).then(|| payload.clone());
+            let mut head = Reply::default();
+            head.array(words.len() + 1);
+            words.iter().for_each(|word| head.bulk(word));
+            if payload.is_some() {
+                write_bulk_header(&mut head.bytes, message.len())
+            } else {
+                head.bulk(message)
             }
+            self.notices.send_message(clients.iter().copied(), stamp, &Frame { head: head.bytes.into(), payload });
             clients.len()
         };
         let kind: &[u8] = if topic == Topic::Channel { b"message" } else { b"smessage" };
-        let mut receivers = topics[topic as usize].get(channel).map_or(0, |to| deliver(to, &[kind, channel, message]));
+        let mut receivers = topics[topic as usize].get(channel).map_or(0, |to| deliver(to, &[kind, channel]));
         for (pattern, clients) in topics[Topic::Pattern as usize].iter().filter(|_| topic == Topic::Channel) {
             if glob::matches(pattern, channel, false) {
-                receivers += deliver(clients, &[b"pmessage", pattern, channel, message]);
+                receivers += deliver(clients, &[b"pmessage", pattern, channel]);
             }
         }
         receivers

@@ -71,7 +71,6 @@ pub const UNHONOURED: &[(&str, Option<&str>, &str)] = &[
     ("enable-module-command", Some("no"), "there are no modules"),
     ("enable-debug-command", Some("no"), "there is no DEBUG command"),
     ("cluster-enabled", Some("no"), "there is no cluster mode"),
-    ("maxmemory-clients", Some("0"), "use client-output-buffer-limit and client-query-buffer-limit"),
     ("unixsocketgroup", Some(""), "set the group of the socket's directory and its set-group-ID bit instead"),
     ("bind-source-addr", Some(""), "the system chooses the source address of outgoing connections"),
     ("rdma-port", Some("0"), "there is no RDMA transport"),

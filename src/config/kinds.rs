@@ -92,6 +92,51 @@ one_word! {
     show(value) { value.to_string() }
 }
 
+/// An amount of memory, which may be a share of another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Allowance {
+    Bytes(usize),
+    Percent(usize),
+}
+
+impl Default for Allowance {
+    fn default() -> Self {
+        Self::Bytes(0)
+    }
+}
+
+impl Allowance {
+    #[inline]
+    pub fn bytes(self, whole: usize) -> usize {
+        match self {
+            Self::Bytes(bytes) => bytes,
+            Self::Percent(percent) => whole / 100 * percent,
+        }
+    }
+}
+
+/// A number of bytes as for [`Size`], or a percentage.
+pub struct SizeOrShare;
+
+one_word! {
+    impl for SizeOrShare as Allowance;
+    hint(_) { "BYTES|N%" }
+    parse(_, word) {
+        match (word.strip_suffix(b"%").and_then(unsigned), bytes(&word)) {
+            (Some(101..), _) => return Err("percentage argument must be less or equal to 100".into()),
+            (Some(0), _) => Allowance::Bytes(0),
+            (Some(percent), _) => Allowance::Percent(percent as usize),
+            (None, bytes) => Allowance::Bytes(bytes.ok_or("argument must be a memory or percent value")? as usize),
+        }
+    }
+    show(value) {
+        match value {
+            Allowance::Bytes(bytes) => bytes.to_string(),
+            Allowance::Percent(percent) => format!("{percent}%"),
+        }
+    }
+}
+
 /// File permissions in octal.
 pub struct Permissions;
 

@@ -64,6 +64,8 @@ settings! {
     "Memory" {
         /// Memory limit of the whole server; 0 means none.
         "maxmemory" => maxmemory: usize = "0", Size(0, LONG_MAX), Live;
+        /// Memory that all clients' buffers may take, in bytes or as a share of `maxmemory` such as `5%`; beyond it the largest clients are disconnected. 0 means no limit.
+        "maxmemory-clients" => maxmemory_clients: Allowance = "0", SizeOrShare, Live;
         /// Which keys are evicted at the limit; `noeviction` refuses writes instead.
         "maxmemory-policy" => maxmemory_policy: EvictionPolicy = "noeviction", OneOf, Live;
         /// Never ask for huge pages. Otherwise they are used for tables and entries that fill them, which is faster.

@@ -37,6 +37,8 @@ bitflags! {
         const INCOMPLETE_DATA = 1 << 14;
         /// Writes wait until eviction or compaction has caught up.
         const MEMORY_BEHIND = 1 << 15;
+        /// Whatever can cause a message waits until a core has read the messages that are queued for it.
+        const MESSAGES_BEHIND = 1 << 16;
 
         const PAUSED = Self::WRITES_PAUSED.bits() | Self::ALL_PAUSED.bits();
     }

@@ -114,7 +114,7 @@ impl Epoll {
     fn write(&mut self, core: &mut Core, slot: u32) {
         let Some(Watched { link, writable, .. }) = self.links.get(slot) else { return };
         while *writable {
-            if link.unsent(core).is_empty() {
+            if !link.prepare(core) {
                 if link.finishing {
                     self.close(core, slot);
                 }

@@ -1,12 +1,17 @@
 //! A socket with its TLS state and the bytes on their way out.
 
+use super::outgoing::Outgoing;
+use super::tls::Tls;
 use crate::clients::Peer;
 use crate::engine::Core;
 use crate::resp::Error;
 use rustls::ServerConnection;
 use socket2::Socket;
-use std::io::{BufRead, ErrorKind, Write};
+use std::io::{IoSlice, IoSliceMut};
 use std::sync::atomic::Ordering::Relaxed;
+
+/// Room for the short words after a long one, so that one read can end its request.
+const AFTER_WORD_BYTES: usize = 1024;
 
 /// A connection that has been accepted for a core. Its socket does not block.
 pub struct Arrival {
@@ -21,9 +26,8 @@ pub struct Arrival {
 pub struct Link {
     pub socket: Socket,
     pub slot: u32,
-    tls: Option<Box<ServerConnection>>,
-    outgoing: Vec<u8>,
-    written: usize,
+    tls: Option<Box<Tls>>,
+    outgoing: Outgoing,
     /// Close once all is sent.
     pub finishing: bool,
 }
@@ -56,11 +60,9 @@ impl<T> Links<T> {
 }
 
 impl Link {
-    pub fn open(core: &mut Core, Arrival { socket, id, peer, mut tls, refusal }: Arrival) -> Self {
-        if let Some(tls) = &mut tls {
-            tls.set_buffer_limit(None);
-        }
-        Self { socket, slot: core.open(id, peer, refusal), tls, outgoing: Vec::new(), written: 0, finishing: false }
+    pub fn open(core: &mut Core, Arrival { socket, id, peer, tls, refusal }: Arrival) -> Self {
+        let tls = tls.map(|connection| Box::new(Tls::new(*connection)));
+        Self { socket, slot: core.open(id, peer, refusal), tls, outgoing: Outgoing::default(), finishing: false }
     }
 
     /// Passes bytes from the socket to the core. Gives whether TLS has something of its own to send.
@@ -70,7 +72,7 @@ impl Link {
             core.received(self.slot, bytes);
             return false;
         };
-        if let Err(error) = decrypt(tls, core, self.slot, bytes) {
+        if let Err(error) = tls.decrypt(core, self.slot, bytes) {
             log::debug!("Closing a TLS connection: {error}");
             core.input_ended(self.slot);
         }
@@ -81,79 +83,55 @@ impl Link {
     /// whether anything came; the end of the input and errors are left for the next ordinary read to find.
     #[inline]
     pub fn receive_in_place(&mut self, core: &mut Core) -> bool {
-        self.tls.is_none()
-            && core.receive_in_place(self.slot, |room| rustix::io::read(&self.socket, room).map_or(&[], |read| read.0))
-    }
-
-    /// The bytes to send next. They stay in place until `sent` has been told of them all.
-    #[inline]
-    pub fn unsent(&mut self, core: &mut Core) -> &[u8] {
-        if self.outgoing.is_empty() {
-            self.outgoing = core.take_output(self.slot).unwrap_or_default();
-            if let Some(tls) = &mut self.tls {
-                self.outgoing = encrypt(tls, core, self.slot, std::mem::take(&mut self.outgoing), self.finishing);
-            }
+        let Some(room) = core.room_in_long_word(self.slot).filter(|_| self.tls.is_none()) else { return false };
+        let (room_len, mut after) = (room.len(), [0; AFTER_WORD_BYTES]);
+        let len =
+            rustix::io::readv(&self.socket, &mut [IoSliceMut::new(room), IoSliceMut::new(&mut after)]).unwrap_or(0);
+        if len > 0 {
+            core.received_in_place(self.slot, len.min(room_len));
         }
-        &self.outgoing[self.written..]
+        if len > room_len {
+            core.received(self.slot, &after[..len - room_len]);
+        }
+        len > 0
     }
 
-    /// Offers the socket what `unsent` has given.
+    /// Gets the next bytes to send ready, and gives whether there are any. No send may be under way.
+    #[inline]
+    pub fn prepare(&mut self, core: &mut Core) -> bool {
+        match &mut self.tls {
+            Some(tls) => tls.encrypt(core, self.slot, &mut self.outgoing, self.finishing),
+            None => self.outgoing.refill(core, self.slot),
+        }
+    }
+
+    /// What `prepare` has got ready. Its bytes stay in place until `sent` has been told of them.
+    #[inline]
+    pub fn unsent(&self) -> &Outgoing {
+        self.tls.as_ref().map_or(&self.outgoing, |tls| &tls.encrypted)
+    }
+
+    /// Offers that to the socket.
     #[inline]
     pub fn send(&self) -> std::io::Result<usize> {
-        self.socket.send_with_flags(&self.outgoing[self.written..], libc::MSG_NOSIGNAL)
+        if let Some(bytes) = self.unsent().only_piece() {
+            return self.socket.send_with_flags(bytes, libc::MSG_NOSIGNAL);
+        }
+        let pieces: Vec<_> = self.unsent().pieces().map(IoSlice::new).collect();
+        self.socket.send_vectored_with_flags(&pieces, libc::MSG_NOSIGNAL)
     }
 
     #[inline]
     pub fn sent(&mut self, core: &mut Core, bytes: usize) {
-        self.written += bytes;
-        if self.tls.is_none() {
-            core.sent(self.slot, bytes);
+        if let Some(tls) = &mut self.tls {
+            return tls.sent(core, self.slot, bytes);
         }
-        if self.written == self.outgoing.len() {
-            core.buffers.recycle(std::mem::take(&mut self.outgoing));
-            self.written = 0;
-        }
+        self.outgoing.advance(core, bytes);
+        core.sent(self.slot, bytes);
     }
 
     pub fn close(self, core: &mut Core) {
         core.shared().clients.per_core[core.id()].fetch_sub(1, Relaxed);
         core.release(self.slot);
     }
-}
-
-fn decrypt(tls: &mut ServerConnection, core: &mut Core, slot: u32, mut bytes: &[u8]) -> std::io::Result<()> {
-    while !bytes.is_empty() && tls.read_tls(&mut bytes)? > 0 {
-        tls.process_new_packets().map_err(std::io::Error::other)?;
-        let mut reader = tls.reader();
-        loop {
-            let len = match reader.fill_buf() {
-                Ok([]) => return Err(ErrorKind::UnexpectedEof.into()),
-                Ok(plain) => {
-                    core.received(slot, plain);
-                    plain.len()
-                }
-                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                Err(error) => return Err(error),
-            };
-            reader.consume(len);
-        }
-    }
-    Ok(())
-}
-
-fn encrypt(tls: &mut ServerConnection, core: &mut Core, slot: u32, plain: Vec<u8>, is_last: bool) -> Vec<u8> {
-    let mut encrypted = Vec::new();
-    // Writing to memory without a limit cannot fail.
-    if !plain.is_empty() && tls.writer().write_all(&plain).is_ok() {
-        core.sent(slot, plain.len());
-    }
-    core.buffers.recycle(plain);
-    if is_last {
-        tls.send_close_notify();
-    }
-    if tls.wants_write() {
-        core.buffers.supply(&mut encrypted);
-    }
-    while tls.wants_write() && tls.write_tls(&mut encrypted).is_ok() {}
-    encrypted
 }

@@ -4,8 +4,10 @@
 
 mod epoll;
 mod link;
+mod outgoing;
 mod poller;
 mod ring;
+mod tls;
 mod uring;
 
 pub use link::Arrival;

@@ -41,9 +41,29 @@ struct Attached {
     sending: bool,
     wants_input: bool,
     closing: bool,
+    /// What a send of several pieces points to.
+    message: Option<Box<(libc::msghdr, Vec<libc::iovec>)>>,
 }
 
 impl Attached {
+    #[inline]
+    fn send_entry(&mut self, socket: Fd) -> squeue::Entry {
+        let unsent = self.link.unsent();
+        if let Some(bytes) = unsent.only_piece() {
+            self.message = None;
+            let send = opcode::Send::new(socket, bytes.as_ptr(), bytes.len().min(1 << 30) as u32);
+            return send.flags(libc::MSG_NOSIGNAL).build();
+        }
+        // SAFETY: all zeros are a header without an address or control data.
+        let (header, pieces) =
+            &mut **self.message.get_or_insert_with(|| Box::new((unsafe { std::mem::zeroed() }, Vec::new())));
+        let describe = |piece: &[u8]| libc::iovec { iov_base: piece.as_ptr().cast_mut().cast(), iov_len: piece.len() };
+        pieces.clear();
+        pieces.extend(unsent.pieces().map(describe));
+        (header.msg_iov, header.msg_iovlen) = (pieces.as_mut_ptr(), pieces.len() as _);
+        opcode::SendMsg::new(socket, header).flags(libc::MSG_NOSIGNAL as u32).build()
+    }
+
     /// Gives whether the link has just become bulky.
     #[inline]
     fn note_length(&mut self, len: usize) -> bool {
@@ -122,13 +142,13 @@ impl Uring {
         if attached.sending {
             return;
         }
-        let unsent = attached.link.unsent(core);
-        if !unsent.is_empty() {
-            let send = opcode::Send::new(socket, unsent.as_ptr(), unsent.len().min(1 << 30) as u32);
-            // SAFETY: the link keeps these bytes in place, and is kept itself, while `sending` is set.
-            unsafe { self.ring.push(&send.flags(libc::MSG_NOSIGNAL).build().user_data(SEND | u64::from(slot))) };
+        if attached.link.prepare(core) {
+            let send = attached.send_entry(socket).user_data(SEND | u64::from(slot));
+            // SAFETY: the link keeps these bytes and their list in place, and is kept itself, while `sending` is set.
+            unsafe { self.ring.push(&send) };
             attached.sending = true;
         } else if attached.link.finishing {
+            core.abort(slot);
             self.act(core, slot, Event::Abort);
         }
     }
@@ -239,10 +259,21 @@ impl Io for Uring {
         let is_unix = arrival.peer.is_unix;
         let link = Link::open(core, arrival);
         let slot = link.slot;
-        let (is_bulky, streak, receiving, starved, sending, closing) = Default::default();
+        let (is_bulky, streak, receiving, starved, sending, closing, message) = Default::default();
         self.links.insert(
             slot,
-            Attached { link, is_unix, is_bulky, streak, receiving, starved, sending, wants_input: true, closing },
+            Attached {
+                link,
+                is_unix,
+                is_bulky,
+                streak,
+                receiving,
+                starved,
+                sending,
+                wants_input: true,
+                closing,
+                message,
+            },
         );
         self.drive(core, slot);
     }

@@ -1,6 +1,7 @@
 //! The requests that a core takes one ticket for, and the parts that they are run in.
 
 use super::buffers::reset;
+use crate::memory::{Chain, SharedBytes};
 use crate::resp::{Args, Error, Protocol, Reply, Span};
 use crate::runtime::{Caller, Carried, Command, Deferred, Flags, Task};
 use crate::store::effects::Effects;
@@ -75,6 +76,8 @@ impl Op {
 #[derive(Default)]
 pub struct Requests {
     pub bytes: Vec<u8>,
+    /// The words that have been received into allocations of their own.
+    pub long_words: Vec<SharedBytes>,
     pub spans: Vec<Span>,
     pub ops: Vec<Op>,
     pub callers: Vec<Arc<Caller>>,
@@ -84,6 +87,7 @@ impl Requests {
     #[inline]
     pub fn args(&self, op: &Op) -> Args<'_> {
         Args::new(&self.bytes[op.offset as usize..], &self.spans[op.first_span as usize..][..op.words as usize])
+            .with_long_words(&self.long_words)
     }
 
     /// Appends an op of `other`, with its words.
@@ -97,6 +101,10 @@ impl Requests {
         }
     }
 
+    pub fn byte_len(&self) -> usize {
+        self.bytes.len() + self.long_words.iter().map(|word| word.len()).sum::<usize>()
+    }
+
     fn capacity_bytes(&self) -> usize {
         self.bytes.capacity() + self.spans.capacity() * size_of::<Span>() + self.ops.capacity() * size_of::<Op>()
     }
@@ -106,6 +114,7 @@ impl Requests {
         reset(&mut self.spans);
         reset(&mut self.ops);
         self.callers.clear();
+        self.long_words.clear();
     }
 }
 
@@ -132,6 +141,8 @@ pub struct Part {
     pub copy: Requests,
     pub extras: Vec<Extra>,
     pub replies: Vec<u8>,
+    /// The strings that are left out of `replies`, each with its place there.
+    pub long_strings: Vec<(usize, SharedBytes)>,
     /// Where each op's reply ends.
     pub ends: Vec<usize>,
     pub effects: Effects,
@@ -140,11 +151,25 @@ pub struct Part {
 }
 
 impl Part {
-    /// The replies of the ops at these positions.
+    /// Where in `replies` those of the ops at these positions lie.
     #[inline]
-    pub fn replies(&self, positions: Range<usize>) -> &[u8] {
+    pub fn reply_range(&self, positions: Range<usize>) -> Range<usize> {
         let end_before = |position: usize| position.checked_sub(1).map_or(0, |previous| self.ends[previous]);
-        &self.replies[end_before(positions.start)..end_before(positions.end)]
+        end_before(positions.start)..end_before(positions.end)
+    }
+
+    /// Appends a range of `replies`, with the long strings that belong in it.
+    #[inline]
+    pub fn write_replies(&self, mut range: Range<usize>, output: &mut Chain) {
+        if !self.long_strings.is_empty() {
+            let first = self.long_strings.partition_point(|&(place, _)| place < range.start);
+            for (place, string) in self.long_strings[first..].iter().take_while(|(place, _)| *place < range.end) {
+                output.push(&self.replies[range.start..*place]);
+                output.push_shared(string);
+                range.start = *place;
+            }
+        }
+        output.push(&self.replies[range]);
     }
 
     /// Whether the part can go back unrun: it is no share of a write, and none of it is a `spared` client's.
@@ -170,6 +195,7 @@ impl Part {
         reset(&mut self.ops);
         reset(&mut self.replies);
         reset(&mut self.ends);
+        self.long_strings.clear();
         self.extras.clear();
         self.effects.clear();
     }
@@ -298,7 +324,9 @@ impl Batch {
     /// rest would take nearly every cache line of the batch to the other core, and back for the next batch.
     pub fn copy_for_other_cores(&mut self, origin: usize) {
         let requests = &*self.requests;
-        if requests.bytes.len() > MAX_COPIED_BYTES * requests.ops.len() || requests.ops.len() > MAX_COPIED_OPS {
+        let is_large =
+            requests.bytes.len() > MAX_COPIED_BYTES * requests.ops.len() || requests.ops.len() > MAX_COPIED_OPS;
+        if is_large || !requests.long_words.is_empty() {
             return;
         }
         for shard in self.shards.iter().filter(|&shard| shard != origin && !self.borrowed.contains(shard)) {

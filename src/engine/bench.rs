@@ -45,12 +45,15 @@ impl Bench {
                 std::thread::yield_now();
             }
             while let Some((slot, Event::Output)) = self.core.events.pop() {
-                let output = self.core.take_output(slot).unwrap_or_default();
+                let output = self.core.take_output(slot).expect("there is output");
                 assert!(!output.starts_with(b"-"), "{}", String::from_utf8_lossy(&output));
                 self.core.sent(slot, output.len());
-                self.core.buffers.recycle(output);
-                answered += 1;
-                unsent.next().inspect(|pipeline| self.core.received(slot, pipeline));
+                self.core.buffers.recycle_block(output);
+                let connection = self.core.connections.get(slot);
+                if connection.backlog() == 0 && !connection.in_flight() {
+                    answered += 1;
+                    unsent.next().inspect(|pipeline| self.core.received(slot, pipeline));
+                }
             }
         }
     }

@@ -1,7 +1,6 @@
-//! A core's spare byte buffers, so that an idle connection holds none and a busy one allocates none; and the
-//! sizes that buffers grow to.
+//! A core's spare byte buffers, so that an idle connection holds none and a busy one allocates none.
 
-use std::ops::Range;
+use crate::memory::Block;
 
 pub const MAX_SPARE_BYTES: usize = 2 << 20;
 const MIN_SPARE_BYTES: usize = 32 * 1024;
@@ -10,12 +9,6 @@ const KEPT_BYTES: usize = 256 * 1024;
 /// A connection whose requests or replies reach this size gets batches of its own, so that those change
 /// hands with their buffer rather than by copy.
 pub const BULKY_BYTES: usize = 64 * 1024;
-/// A request that stops inside a word after this much is given room for the rest of that word.
-pub const LONG_WORD_BYTES: usize = 32 * 1024;
-/// Room for the short words after a long one.
-pub const TAIL_BYTES: usize = 4096;
-/// Bytes reserved for an announced length before they arrive, where no memory limit would have keys evicted for it.
-const ADVANCE_BYTES: usize = 2 << 20;
 
 #[derive(Default)]
 pub struct Buffers {
@@ -49,6 +42,13 @@ impl Buffers {
     }
 
     #[inline]
+    pub fn recycle_block(&mut self, block: Block) {
+        if let Block::Owned(buffer) = block {
+            self.recycle(buffer);
+        }
+    }
+
+    #[inline]
     pub fn recycle(&mut self, mut buffer: Vec<u8>) {
         if (1..=KEPT_BYTES).contains(&buffer.capacity()) && self.spare_bytes + buffer.capacity() <= self.budget {
             buffer.clear();
@@ -64,26 +64,5 @@ pub fn reset<T>(items: &mut Vec<T>) {
     items.clear();
     if items.capacity() * size_of::<T>() > KEPT_BYTES {
         *items = Vec::new();
-    }
-}
-
-/// The capacity for a request of which `arrived` bytes are here, ending within `word`. Growing copies, so a lone
-/// long word gets an exact fit in few steps, and a request of many at least doubles.
-pub fn room_for_long_word(word: Range<usize>, arrived: usize, memory_is_limited: bool) -> usize {
-    let most = (3 * arrived).max(if memory_is_limited { 0 } else { ADVANCE_BYTES });
-    most.min(word.end + word.start + TAIL_BYTES)
-}
-
-#[test]
-fn room_for_long_words_follows_what_has_arrived_and_copies_it_only_a_few_times() {
-    for (words, word_bytes) in [(1, 1 << 20), (1, 500 << 20), (5000, 100_000), (200, 1 << 20)] {
-        let (mut room, mut copied) = (LONG_WORD_BYTES, 0);
-        while room < words * word_bytes {
-            let (arrived, start) = (room, room / word_bytes * word_bytes);
-            room = room_for_long_word(start..start + word_bytes, arrived, true);
-            assert!(arrived < room && room <= 3 * arrived);
-            copied += arrived;
-        }
-        assert!(copied < 2 * words * word_bytes, "{words} words: {copied} bytes copied");
     }
 }

@@ -80,26 +80,21 @@ impl Core {
         if let Some(ticket) = batch.ticket.filter(|_| !self.connections.get(slot).held.is_empty()) {
             self.release_held(slot, (ticket, if run.stalls { run.ops.end - 1 } else { run.ops.start } as u32));
         }
-        let mut written = 0;
-        self.write(slot, |output| {
-            let before = output.len();
-            batch.merge_replies(run, output);
-            written = output.len() - before;
-        });
+        let written = self.write(slot, |output| batch.merge_replies(run, output));
         let connection = self.connections.get(slot);
-        (connection.delivered_runs, connection.last_reply_bytes) = (run.sequence.wrapping_add(1), written);
+        connection.delivered_runs = run.sequence.wrapping_add(1);
+        connection.output.note_run(written, run.ops.len());
         if run.stalls {
             self.end_stall(batch, run);
         }
         let connection = self.connections.get(slot);
-        if !connection.in_flight() {
-            // What arrived during a stall has not been looked at.
-            if connection.leftover == Leftover::Requests || run.stalls && connection.backlog() > 0 {
-                self.connections.mark_ready(slot);
-            }
-            if !self.connections.get(slot).held.is_empty() {
-                self.release_held(slot, (u64::MAX, u32::MAX));
-            }
+        let releases_held = !connection.in_flight() && !connection.held.is_empty();
+        // What arrived during a stall has not been looked at.
+        if connection.leftover == Leftover::Requests || run.stalls && connection.backlog() > 0 {
+            self.connections.mark_ready(slot);
+        }
+        if releases_held {
+            self.release_held(slot, (u64::MAX, u32::MAX));
         }
         self.review(slot);
     }

@@ -161,7 +161,7 @@ impl Core {
             stats.batches.add(1);
             stats.loans.add(u64::from(!batch.borrowed.is_empty()));
         }
-        batch.request_bytes = batch.requests.bytes.len();
+        batch.request_bytes = batch.requests.byte_len();
         exchange.request_bytes += batch.request_bytes;
         exchange.batches.push_back(batch);
     }

@@ -50,9 +50,13 @@ impl Executor {
         }
         let mut ctx = Ctx::new(&mut self.workspace, part.ticket, part.now_ms, Some(serve_sockets));
         ctx.reply.bytes = std::mem::take(&mut part.replies);
+        ctx.reply.long_strings = Some(std::mem::take(&mut part.long_strings));
+        ctx.keys.change_log().long_words.0.extend_from_slice(&requests.long_words);
         run_ops(&mut ctx, work, &mut part.extras, &mut part.ends);
         ctx.finish();
         std::mem::swap(&mut part.effects, &mut ctx.keys.change_log().effects);
+        ctx.keys.change_log().long_words.0.clear();
+        part.long_strings = ctx.reply.long_strings.unwrap_or_default();
         (part.replies, part.deferred) = (ctx.reply.bytes, ctx.deferred);
         job.shards.extend(self.workspace.keys.release());
     }
@@ -180,7 +184,7 @@ fn run_with_extra(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, extra: &mut E
         ctx.keys.set_touches(true);
         (task.run)(ctx);
         ctx.place = Nesting::Top;
-        return ctx.reply.bytes.clear();
+        return ctx.reply.truncate(0);
     }
     let flags = extra.carried.transaction.as_ref().map_or(op.command.flags, |transaction| transaction.flags());
     if !checks.admission || admit_again(ctx, op, requests, flags, checks) {

@@ -1,12 +1,11 @@
 //! What a core does because time has passed, and how long it may sleep.
 
 use super::Core;
-use super::connection::{Leftover, State};
-use crate::clients::ClientClass;
+use super::client_limits::ClientMemory;
 use crate::cores::Gates;
 use crate::memory::{self, lazy_free};
 use crate::runtime::{Ctx, Task, maintenance};
-use crate::store::{Expiry, NEVER, ShardSet};
+use crate::store::{NEVER, ShardSet};
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
@@ -41,6 +40,9 @@ pub struct Timers {
     /// Sweeps to go before an idle core stops waking for them.
     sweeps_left: u8,
     used_at_most: usize,
+    /// Some connection has a limit that time alone can make it reach.
+    pub watches_clients: bool,
+    pub client_memory: ClientMemory,
 }
 
 impl Core {
@@ -144,17 +146,7 @@ impl Core {
         self.timers.last_sweep_ms = self.now_ms;
         self.stats().measure_rates(self.shared.stats.started.elapsed());
         self.tidy_memory();
-        let timeout_ms = self.config().timeout * 1000;
-        for slot in (0..self.connections.slots.capacity()).take_while(|_| timeout_ms > 0) {
-            let Some(connection) = self.connections.slots.get(slot) else { continue };
-            let listens = connection.client.class() != ClientClass::Normal
-                || connection.session.as_ref().is_some_and(|session| session.is_monitor);
-            let waits = connection.is_stalled() || connection.in_flight() || connection.leftover == Leftover::Requests;
-            let idle_ms = (self.now_ms as u64).saturating_sub(connection.client.last_active_ms.get());
-            if idle_ms > timeout_ms && !listens && !waits && connection.state < State::Released {
-                self.abort(slot as u32);
-            }
-        }
+        self.check_clients();
     }
 
     /// Has the core sweep for a while longer, since it has just worked.
@@ -179,9 +171,9 @@ impl Core {
         if self.exchange.awaits_horizon() {
             return Rest::Yield;
         }
-        let can_expire = !self.exchange.maintenance_in_flight && has_room && gates.expiry() == Expiry::Remove;
+        let can_expire = !self.exchange.maintenance_in_flight && has_room && maintenance::may_remove(gates);
         let due_ms = Some(self.exchange.needs.due_ms).filter(|&due| due != NEVER && can_expire);
-        let sweeps = self.timers.sweeps_left > 0 || self.config().timeout > 0;
+        let sweeps = self.timers.sweeps_left > 0 || self.timers.watches_clients || self.config().timeout > 0;
         let wall_ms = [
             due_ms.map(|due_ms| due_ms.min(i64::MAX as u64) as i64),
             // What is freed in the background wakes nobody.

@@ -3,10 +3,12 @@
 use super::batch::{Batch, OpFlags, Part, Run};
 use super::buffers::BULKY_BYTES;
 use crate::clients::Notice;
+use crate::memory::{Block, Chain};
 use crate::resp::{Error, Reply};
 use crate::runtime::{Command, Flags, Merge, Route};
 use crate::text::parse_int;
 use hashbrown::HashSet;
+use std::ops::Range;
 
 impl Batch {
     #[inline]
@@ -24,15 +26,16 @@ impl Batch {
             let Some(part) = self.parts[index].as_deref_mut() else { continue };
             let (mut reply, mut ends) = (Reply::default(), Vec::new());
             for (position, op) in part.ops.iter().map(|&op| &self.requests.ops[op as usize]).enumerate() {
-                match part.replies(position..position + 1) {
-                    [_, ..] if writes.contains(&op.request) && !op.command.flags.contains(Flags::PUBSUB) => {
-                        reply.error(error)
-                    }
-                    original => reply.raw(original),
+                let mut original = Chain::default();
+                part.write_replies(part.reply_range(position..position + 1), &mut original);
+                if !original.is_empty() && writes.contains(&op.request) && !op.command.flags.contains(Flags::PUBSUB) {
+                    reply.error(error);
+                } else {
+                    original.stretches().for_each(|(bytes, _)| reply.raw(bytes));
                 }
                 ends.push(reply.mark());
             }
-            (part.replies, part.ends) = (reply.bytes, ends);
+            (part.replies, part.ends, part.long_strings) = (reply.bytes, ends, Vec::new());
             for wake in &mut part.deferred.wakes {
                 if let Notice::Wake { reply: Some(served), .. } = wake {
                     let mut reply = Reply::default();
@@ -44,20 +47,21 @@ impl Batch {
     }
 
     /// Appends a run's replies.
-    pub fn merge_replies(&mut self, run: &Run, output: &mut Vec<u8>) {
+    pub fn merge_replies(&mut self, run: &Run, output: &mut Chain) {
         let loan_part = self.loan_part();
         if let Some(shard) = run.shards.only().filter(|_| run.replies_are_whole) {
             let (first, index) = (self.positions[run.ops.start] as usize, self.part_index(shard, loan_part));
             let Some(part) = self.parts[index].as_deref_mut() else { unreachable!("the run's parts are back") };
-            if part.replies.len() >= BULKY_BYTES && part.ends.len() == run.ops.len() && output.is_empty() {
-                return std::mem::swap(output, &mut part.replies);
+            if part.replies.len() >= BULKY_BYTES && part.ends.len() == run.ops.len() && part.long_strings.is_empty() {
+                return output.push_block(Block::Owned(std::mem::take(&mut part.replies)));
             }
-            return output.extend_from_slice(part.replies(first..first + run.ops.len()));
+            return part.write_replies(part.reply_range(first..first + run.ops.len()), output);
         }
         let ops = &self.requests.ops;
         let reply = |index: usize| {
             let position = self.positions[index] as usize;
-            self.part(usize::from(ops[index].shard), loan_part).replies(position..position + 1)
+            let part = self.part(usize::from(ops[index].shard), loan_part);
+            (part, part.reply_range(position..position + 1))
         };
         let mut index = run.ops.start;
         while index < run.ops.end {
@@ -68,8 +72,11 @@ impl Batch {
                 if !op.flags.contains(OpFlags::MUTE) {
                     merge_pieces(merge, (index..index + count).map(reply), output);
                 }
-            } else if !op.flags.contains(OpFlags::MUTE) || confirms_subscription(op.command, reply(index)) {
-                output.extend_from_slice(reply(index));
+            } else if let (part, range) = reply(index)
+                && (!op.flags.contains(OpFlags::MUTE)
+                    || confirms_subscription(op.command, &part.replies[range.clone()]))
+            {
+                part.write_replies(range, output);
             }
             index += count;
         }
@@ -83,25 +90,23 @@ fn confirms_subscription(command: &Command, reply: &[u8]) -> bool {
 }
 
 /// An error in any piece is the request's reply.
-fn merge_pieces<'a>(merge: Merge, pieces: impl ExactSizeIterator<Item = &'a [u8]>, output: &mut Vec<u8>) {
-    let (count, start) = (pieces.len(), output.len());
-    let mut reply = Reply { bytes: std::mem::take(output), ..Reply::default() };
-    let mut error = None;
-    let values = pieces.take_while(|&piece| {
-        error = piece.starts_with(b"-").then_some(piece);
-        error.is_none()
-    });
+fn merge_pieces<'a>(
+    merge: Merge,
+    pieces: impl ExactSizeIterator<Item = (&'a Part, Range<usize>)> + Clone,
+    output: &mut Chain,
+) {
+    let replies = pieces.clone().map(|(part, range)| &part.replies[range]);
+    if let Some(error) = replies.clone().find(|reply| reply.starts_with(b"-")) {
+        return output.push(error);
+    }
+    let mut reply = Reply { bytes: std::mem::take(&mut output.tail), ..Reply::default() };
     match merge {
-        Merge::Ok => values.last().into_iter().for_each(|ok| reply.raw(ok)),
-        Merge::Sum => reply.int(values.filter_map(|piece| parse_int(piece[1..].trim_ascii_end())).sum()),
-        Merge::Array => {
-            reply.array(count);
-            values.for_each(|piece| reply.raw(&piece[b"*1\r\n".len()..]));
-        }
+        Merge::Ok => replies.take(1).for_each(|ok| reply.raw(ok)),
+        Merge::Sum => reply.int(replies.filter_map(|count| parse_int(count[1..].trim_ascii_end())).sum()),
+        Merge::Array => reply.array(pieces.len()),
     }
-    if let Some(error) = error {
-        reply.bytes.truncate(start);
-        reply.raw(error);
+    output.tail = reply.bytes;
+    if matches!(merge, Merge::Array) {
+        pieces.for_each(|(part, range)| part.write_replies(range.start + b"*1\r\n".len()..range.end, output));
     }
-    *output = reply.bytes;
 }

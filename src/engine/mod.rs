@@ -13,13 +13,16 @@ mod batch;
 #[cfg(feature = "engine-bench")]
 pub mod bench;
 mod buffers;
+mod client_limits;
 mod connection;
 mod deliver;
 mod exchange;
 mod execute;
 mod housekeeping;
+mod input;
 mod merge;
 mod notices;
+mod output;
 mod plan;
 mod queues;
 mod route;
@@ -117,6 +120,7 @@ impl Core {
         self.now_ms = self.shared.clock.unix_ms();
         self.receive();
         self.run_timers();
+        self.keep_client_memory();
         self.plan();
         self.submit_tasks();
     }

@@ -1,18 +1,33 @@
 //! What reaches a core outside the order of tickets: published messages, wake-ups, tasks and closings.
 
 use super::Core;
-use super::connection::Held;
-use crate::clients::{Notice, Stamp};
+use crate::clients::{Frame, Notice, Stamp};
+use crate::memory::SharedBytes;
 use crate::resp::Protocol;
+
+/// What must not overtake the replies under way.
+pub struct Held {
+    stamp: Stamp,
+    content: Content,
+}
+
+enum Content {
+    Message(Frame),
+    Raw(SharedBytes),
+}
 
 impl Core {
     pub(super) fn read_notices(&mut self) {
         // Tasks come first, so that a notice which was sent before a task is handled before that runs.
         self.exchange.tasks.extend(std::iter::from_fn(|| self.shared.tasks.receive(self.id)));
+        let mut read_bytes = 0;
         while let Some(notice) = self.shared.clients.notices.receive(self.id) {
             let (address, held) = match notice {
-                Notice::Message { client, stamp, frame } => (client, Held { stamp, bytes: frame, is_message: true }),
-                Notice::Raw { client, bytes } => (client, Held { stamp: (u64::MAX, 0), bytes, is_message: false }),
+                Notice::Message { client, stamp, frame, queued_bytes } => {
+                    read_bytes += queued_bytes as usize;
+                    (client, Held { stamp, content: Content::Message(frame) })
+                }
+                Notice::Raw { client, bytes } => (client, Held { stamp: (u64::MAX, 0), content: Content::Raw(bytes) }),
                 Notice::Wake { client, reply } => {
                     if self.connections.find(client).is_some() {
                         self.wake(client.slot, reply);
@@ -20,7 +35,7 @@ impl Core {
                     continue;
                 }
                 Notice::Close(client) => {
-                    if self.connections.find(client).is_some() {
+                    if self.connections.slots.get(client.slot as usize).is_some_and(|it| it.client.address == client) {
                         self.abort(client.slot);
                     }
                     continue;
@@ -32,6 +47,9 @@ impl Core {
                 None => {}
             }
         }
+        if read_bytes > 0 {
+            self.shared.clients.notices.note_read(self.id, read_bytes);
+        }
     }
 
     /// Writes the held messages that were caused before `stamp`.
@@ -42,12 +60,20 @@ impl Core {
     }
 
     fn write_held(&mut self, slot: u32, held: &Held) {
-        let as_push = held.is_message && self.connections.get(slot).protocol == Protocol::Resp3;
-        self.write(slot, |output| {
-            let start = output.len();
-            output.extend_from_slice(&held.bytes);
-            if as_push {
-                output[start] = b'>';
+        let is_resp3 = self.connections.get(slot).protocol == Protocol::Resp3;
+        self.write(slot, |output| match &held.content {
+            Content::Raw(bytes) => output.push_shared(bytes),
+            Content::Message(Frame { head, payload }) => {
+                if let Some(rest) = head.strip_prefix(b"*").filter(|_| is_resp3) {
+                    output.push(b">");
+                    output.push(rest);
+                } else {
+                    output.push(head);
+                }
+                if let Some(payload) = payload {
+                    output.push_shared(payload);
+                    output.push(b"\r\n");
+                }
             }
         });
     }

@@ -1,11 +1,13 @@
 //! Parses the ready connections into one batch.
 
+use super::Core;
 use super::batch::{Batch, Run};
 use super::buffers::BULKY_BYTES;
 use super::connection::{Connection, Leftover, Progress, Reading, State};
+use super::input::LongWords;
 use super::route::{Lists, Router, Step};
-use super::{Core, Event};
 use crate::cores::Gates;
+use crate::memory::{MIN_SHARED_BYTES, SharedBytes};
 use crate::resp::parser::{Limits, Parsed};
 use crate::resp::{Args, Span};
 
@@ -33,7 +35,7 @@ impl Core {
         for _ in 0..self.connections.ready.len() {
             let Some(slot) = self.connections.ready.pop_front() else { break };
             let connection = self.connections.get(slot);
-            let bulky = connection.last_reply_bytes >= BULKY_BYTES
+            let bulky = connection.output.last_reply_bytes() >= BULKY_BYTES
                 || connection.parser.is_midway() && connection.backlog() >= BULKY_BYTES;
             if bulky && !batch.runs.is_empty() {
                 self.connections.ready.push_front(slot);
@@ -43,7 +45,7 @@ impl Core {
             self.review(slot);
             if ends_batch
                 || batch.requests.ops.len().max(batch.requests.callers.len()) >= BATCH_OPS
-                || batch.requests.bytes.len() >= BATCH_BYTES.min(self.buffers.budget)
+                || batch.requests.byte_len() >= BATCH_BYTES.min(self.buffers.budget)
             {
                 break;
             }
@@ -59,6 +61,16 @@ impl Core {
         if connection.state >= State::Closing {
             return false;
         }
+        let ops_allowed = connection.ops_allowed(self.workspace.config()).min(BATCH_OPS / 4);
+        if ops_allowed == 0 {
+            if connection.backlog() > 0 {
+                connection.leftover = Leftover::Requests;
+            }
+            if connection.output.awaits_reader {
+                self.resume_input(slot);
+            }
+            return false;
+        }
         let Some(session) = connection.session.take() else { return false };
         let Batch { requests, extras, parts, .. } = batch;
         let requests = Batch::requests_mut(requests);
@@ -67,9 +79,13 @@ impl Core {
         let lists = Lists { ops: &mut requests.ops, callers: &mut requests.callers, extras, answers };
         let in_flight = connection.in_flight();
         let mut router = Router::new(&self.shared, &mut self.workspace, lists, session, gates, self.now_ms, in_flight);
-        let mut mover =
-            RequestMover { bytes: &mut requests.bytes, spans: &mut requests.spans, kept: connection.consumed };
-        let step = mover.parse(connection, &mut router, bulk_bytes);
+        let mut mover = RequestMover {
+            bytes: &mut requests.bytes,
+            long_words: &mut requests.long_words,
+            spans: &mut requests.spans,
+            kept: connection.consumed,
+        };
+        let step = mover.parse(connection, &mut router, bulk_bytes, ops_allowed);
         let outcome = router.end(&connection.client);
         let ops = first_op..requests.ops.len();
         mover.keep_rest(connection, !ops.is_empty());
@@ -82,6 +98,7 @@ impl Core {
             connection.progress = Progress::Stalled;
         }
         if !ops.is_empty() {
+            connection.output.ops_in_flight += ops.len();
             batch.shards.add(&outcome.shards);
             batch.borrowed.add(&outcome.borrowed);
             batch.runs.push(Run {
@@ -107,20 +124,19 @@ impl Core {
             self.buffers.recycle(std::mem::take(&mut connection.input));
             connection.consumed = 0;
         }
-        connection.client.input_bytes.set(connection.backlog() as u64);
+        connection.client.input_bytes.set(connection.input_bytes() as u64);
         connection.client.last_active_ms.set(self.now_ms as u64);
         let needs_input = step == Step::NeedsInput || connection.input.is_empty();
         connection.leftover = if needs_input { Leftover::Incomplete } else { Leftover::Requests };
         if connection.reading == Reading::Paused
             && (needs_input || connection.backlog() < BATCH_BYTES.min(self.buffers.budget))
         {
-            connection.reading = Reading::On;
-            self.events.push((slot, Event::ResumeInput));
+            self.resume_input(slot);
         }
         match step {
             Step::Next => self.connections.mark_ready(slot),
             Step::Delayed => self.delay(slot, gates),
-            Step::Close => connection.state = connection.state.max(State::Closing),
+            Step::Close => self.connections.get(slot).state = self.connections.get(slot).state.max(State::Closing),
             Step::Abort => self.abort(slot),
             Step::Overflow => self.drop_for_input(slot),
             Step::NeedsInput | Step::Stall | Step::StallAndEndBatch | Step::AwaitReplies => {}
@@ -131,6 +147,7 @@ impl Core {
 /// Moves a connection's requests into a batch. Their bytes follow in one piece, after they have been parsed in place.
 struct RequestMover<'a> {
     bytes: &'a mut Vec<u8>,
+    long_words: &'a mut Vec<SharedBytes>,
     spans: &'a mut Vec<Span>,
     /// The connection's input up to here needs no more copying.
     kept: usize,
@@ -144,10 +161,11 @@ impl RequestMover<'_> {
     }
 
     #[inline]
-    fn parse(&mut self, connection: &mut Connection, router: &mut Router<'_>, bulk_bytes: usize) -> Step {
-        let (max_ops, mut try_plain, mut unquoted) = (router.op_count() + BATCH_OPS / 4, true, Vec::new());
+    fn parse(&mut self, connection: &mut Connection, router: &mut Router<'_>, bulk_bytes: usize, ops: usize) -> Step {
+        let (max_ops, mut try_plain, mut unquoted) = (router.op_count() + ops, true, Vec::new());
         loop {
-            if try_plain && router.unchecked && !connection.parser.is_midway() {
+            if try_plain && router.unchecked && !connection.parser.is_midway() && !connection.long_words.any_is_whole()
+            {
                 let (offset, before) = (self.next_offset(connection), router.op_count());
                 let input = &connection.input[connection.consumed..];
                 connection.consumed += router.route_plain(input, self.spans, offset, max_ops);
@@ -156,6 +174,8 @@ impl RequestMover<'_> {
                 try_plain = router.op_count() > before;
                 if connection.backlog() == 0 {
                     return Step::NeedsInput;
+                } else if router.op_count() >= max_ops {
+                    return Step::Next;
                 }
             }
             let (offset, first_span) = (self.next_offset(connection), self.spans.len());
@@ -164,10 +184,20 @@ impl RequestMover<'_> {
             let (len, bytes, inline) = match connection.parser.parse(input, limits, self.spans, &mut unquoted) {
                 Ok(Parsed::Request(len)) => (len, input, false),
                 Ok(Parsed::Inline(len)) => (len, &unquoted[..], true),
-                Ok(Parsed::Incomplete) => return Step::NeedsInput,
+                Ok(Parsed::Incomplete) => {
+                    if connection.parser.awaited_word().len() >= MIN_SHARED_BYTES {
+                        connection.expect_long_word();
+                    }
+                    return Step::NeedsInput;
+                }
                 Err(error) => return router.refuse_stream(&error),
             };
-            let step = router.route(Args::new(bytes, &self.spans[first_span..]), offset, first_span);
+            let has_long_words = connection.long_words.any_is_whole();
+            if has_long_words {
+                connection.long_words.hand_over(&mut self.spans[first_span..], self.long_words);
+            }
+            let args = Args::new(bytes, &self.spans[first_span..]).with_long_words(self.long_words);
+            let step = router.route(args, offset, first_span);
             if matches!(step, Step::Delayed | Step::AwaitReplies) {
                 return step;
             }
@@ -175,6 +205,9 @@ impl RequestMover<'_> {
                 self.bytes.extend_from_slice(&connection.input[self.kept..connection.consumed]);
                 self.bytes.extend_from_slice(&unquoted);
                 self.kept = connection.consumed + len;
+            }
+            if has_long_words {
+                connection.long_words = LongWords::default();
             }
             connection.consumed += len;
             connection.client.requests.add(1);

@@ -1,8 +1,8 @@
 //! Connections that wait for one request: because its session is carried with it, or because it has blocked.
 
+use super::Core;
 use super::batch::{Batch, Op, OpFlags, Run};
-use super::connection::{Progress, Reading, State};
-use super::{Core, Event};
+use super::connection::{Progress, State};
 use crate::resp::Reply;
 use crate::runtime::{Blocked, Flags, blocking};
 use std::time::Instant;
@@ -40,10 +40,8 @@ impl Core {
         self.timers.timeouts.extend(deadline.map(|deadline| (deadline, run.slot)));
         connection.client.details.lock().waiter = Some(blocked.waiter.clone());
         let before = std::mem::replace(&mut connection.progress, Progress::Blocked(Wait { blocked, deadline, op }));
-        if std::mem::replace(&mut connection.reading, Reading::On) == Reading::Paused {
-            self.events.push((run.slot, Event::ResumeInput));
-        }
-        if connection.state >= State::Closed {
+        self.resume_input(run.slot);
+        if self.connections.get(run.slot).state >= State::Closed {
             self.cancel_wait(run.slot);
         } else if let Progress::WokenEarly { reply } = before {
             self.wake(run.slot, reply);
@@ -84,7 +82,7 @@ impl Core {
                 let is_wanted = !wait.op.flags.contains(OpFlags::MUTE);
                 let on_timeout = self.end_wait(slot, wait);
                 if is_wanted {
-                    self.write(slot, |output| output.extend(reply.unwrap_or(on_timeout)));
+                    self.write(slot, |output| output.push(&reply.unwrap_or(on_timeout)));
                 }
                 self.connections.mark_ready(slot);
             }

@@ -286,10 +286,15 @@ impl Array<u8> {
     /// `len` bytes for the caller to overwrite. Until then they are whatever the memory last held.
     #[inline]
     pub fn for_overwriting(len: usize) -> Self {
-        let mut array = Self::with_capacity(len);
+        Self::try_for_overwriting(len).unwrap_or_else(|| out_of_memory(len))
+    }
+
+    #[inline]
+    pub fn try_for_overwriting(len: usize) -> Option<Self> {
+        let mut array = Self::try_with_capacity(len)?;
         // SAFETY: there is no clone, and a heap's memory is always initialised: it comes from the kernel as zeros.
         unsafe { array.set_len(len) };
-        array
+        Some(array)
     }
 }
 

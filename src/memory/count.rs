@@ -49,12 +49,14 @@ static MEASUREMENTS: Mutex<Measurements> =
 thread_local! {
     static UNREPORTED_DATA: Cell<isize> = const { Cell::new(0) };
     static UNREPORTED_GENERAL: Cell<isize> = const { Cell::new(0) };
+    /// To be counted with the next change to the data.
+    static CORRECTION: Cell<isize> = const { Cell::new(0) };
     static REPORTED_DATA: Cell<isize> = const { Cell::new(0) };
 }
 
 #[inline]
 pub fn count_data(bytes: isize) {
-    UNREPORTED_DATA.set(UNREPORTED_DATA.get() + bytes);
+    UNREPORTED_DATA.set(UNREPORTED_DATA.get() + bytes + CORRECTION.replace(0));
     if UNREPORTED_DATA.get().unsigned_abs() >= REPORT_STEP_BYTES {
         report();
     }
@@ -66,6 +68,16 @@ pub(super) fn count_general(bytes: isize) {
     if UNREPORTED_GENERAL.get().unsigned_abs() >= REPORT_STEP_BYTES {
         report();
     }
+}
+
+/// Runs `change`, which allocates or frees one block, and counts `bytes` more data and held memory than it does. No
+/// other thread sees the data without the correction.
+pub(super) fn with_correction<R>(bytes: isize, change: impl FnOnce() -> R) -> R {
+    CORRECTION.set(bytes);
+    let result = change();
+    count_held(bytes);
+    count_data(0);
+    result
 }
 
 pub(super) fn count_held(bytes: isize) {

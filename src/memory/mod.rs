@@ -12,6 +12,8 @@
 
 mod allocator;
 mod array;
+mod arriving;
+mod chain;
 pub mod compaction;
 mod count;
 mod heap;
@@ -22,8 +24,10 @@ mod system;
 #[cfg(test)]
 mod tests;
 
-pub use allocator::{block_bytes, collect};
+pub use allocator::collect;
 pub use array::{Array, Boxed, note_left_behind, take_left_behind};
+pub use arriving::Arriving;
+pub use chain::{Block, Chain, MIN_SHARED_BYTES, SharedBytes};
 pub use compaction::Mover;
 pub use count::{
     added_by_thread, allocated, baseline, count_data, holes, measure_baseline, measure_overhead, peak, report, used,

@@ -58,6 +58,7 @@ pub struct CoreStats {
     pub writes: Counter,
     pub input_limit_closes: Counter,
     pub output_limit_closes: Counter,
+    pub evicted_clients: Counter,
     pub batches: Counter,
     /// Batches that borrowed shards.
     pub loans: Counter,
@@ -123,7 +124,7 @@ impl CoreStats {
         let clients =
             [&self.connections, &self.rejected_connections, &self.input_limit_closes, &self.output_limit_closes];
         let traffic = [&self.input_bytes, &self.output_bytes, &self.reads, &self.writes];
-        let work = [&self.error_replies, &self.batches, &self.loans];
+        let work = [&self.error_replies, &self.evicted_clients, &self.batches, &self.loans];
         keys.iter().chain(&clients).chain(&traffic).chain(&work).for_each(|counter| counter.set(0));
         self.keys.expiry_lag_ms.reset();
         self.errors.lock().clear();

@@ -26,6 +26,7 @@ use std::thread::Thread;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use crate::memory::Chain;
 use crate::persist::Persistence;
 use crate::runtime::Shared;
 use history::History;
@@ -48,7 +49,7 @@ struct State {
     /// Whether the journal feeds the stream.
     feeding: bool,
     /// What the journal has appended and not yet committed.
-    staged: Vec<u8>,
+    staged: Chain,
     replicas: Vec<Replica>,
     /// What connections have said with REPLCONF before asking for the stream, by client id.
     introductions: HashMap<u64, ReplicaOptions>,
@@ -80,7 +81,7 @@ impl Replication {
             link: link.clone(),
             promoting: false,
             feeding: false,
-            staged: Vec::new(),
+            staged: Chain::default(),
             replicas: Vec::new(),
             introductions: HashMap::new(),
             waits: Vec::new(),

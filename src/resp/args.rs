@@ -1,6 +1,7 @@
 //! A request's words, borrowed from the buffer that they arrived in.
 
 use super::{Error, Result};
+use crate::memory::SharedBytes;
 use crate::text::parse_int;
 use std::ops::Index;
 
@@ -26,6 +27,11 @@ impl Span {
     pub fn of(self, request: &[u8]) -> &[u8] {
         &request[self.start as usize..self.end()]
     }
+
+    /// Names a word that is not among its request's bytes. It lies beyond any request.
+    pub fn of_long_word(index: usize, len: usize) -> Self {
+        Self { start: u32::MAX - index as u32, len: len as u32 }
+    }
 }
 
 /// The words of a request; word 0 is the command's name. Iterating consumes words from the front, so a
@@ -34,12 +40,27 @@ impl Span {
 pub struct Args<'a> {
     bytes: &'a [u8],
     spans: &'a [Span],
+    /// The words that lie in allocations of their own. It is a thin reference, since requests are passed by value.
+    long_words: &'a Vec<SharedBytes>,
+}
+
+static NO_LONG_WORDS: Vec<SharedBytes> = Vec::new();
+
+#[cold]
+fn long_word(long_words: &[SharedBytes], span: Span) -> &[u8] {
+    &long_words[(u32::MAX - span.start) as usize]
 }
 
 impl<'a> Args<'a> {
     #[inline]
     pub fn new(bytes: &'a [u8], spans: &'a [Span]) -> Self {
-        Self { bytes, spans }
+        Self { bytes, spans, long_words: &NO_LONG_WORDS }
+    }
+
+    /// For spans from [`Span::of_long_word`].
+    #[inline]
+    pub fn with_long_words(self, long_words: &'a Vec<SharedBytes>) -> Self {
+        Self { long_words, ..self }
     }
 
     #[inline]
@@ -55,7 +76,8 @@ impl<'a> Args<'a> {
     /// Word `index`, which the command's arity guarantees.
     #[inline]
     pub fn at(&self, index: usize) -> &'a [u8] {
-        self.spans[index].of(self.bytes)
+        let span = self.spans[index];
+        self.bytes.get(span.start as usize..span.end()).unwrap_or_else(|| long_word(self.long_words, span))
     }
 
     #[inline]
@@ -77,13 +99,13 @@ impl<'a> Args<'a> {
     /// The words from `index` on; none where there are fewer.
     #[inline]
     pub fn from(&self, index: usize) -> Self {
-        Self { bytes: self.bytes, spans: self.spans.get(index..).unwrap_or_default() }
+        Self { spans: self.spans.get(index..).unwrap_or_default(), ..*self }
     }
 
     /// The first `count` words, or all where there are fewer.
     #[inline]
     pub fn first(&self, count: usize) -> Self {
-        Self { bytes: self.bytes, spans: &self.spans[..count.min(self.len())] }
+        Self { spans: &self.spans[..count.min(self.len())], ..*self }
     }
 
     /// Whole pairs of words; an odd last one is left out.
@@ -120,7 +142,7 @@ impl<'a> Args<'a> {
     /// narrow stores that have just built it.
     #[inline(always)]
     pub fn afresh(&self) -> Self {
-        Self::new(self.bytes, self.spans)
+        Self::new(self.bytes, self.spans).with_long_words(self.long_words)
     }
 
     #[inline]

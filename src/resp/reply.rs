@@ -1,6 +1,7 @@
 //! Writes replies. Handlers name the RESP3 shape; a RESP2 client gets its usual substitute.
 
 use super::Error;
+use crate::memory::{Chain, SharedBytes};
 use crate::text::float;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -14,6 +15,8 @@ pub enum Protocol {
 pub struct Reply {
     pub bytes: Vec<u8>,
     pub protocol: Protocol,
+    /// Long strings that are left out of `bytes`, each with the place where it belongs. `None` where all must be there.
+    pub long_strings: Option<Vec<(usize, SharedBytes)>>,
 }
 
 /// Appends a type byte, a number and a line end.
@@ -78,9 +81,30 @@ pub fn write_command<W: AsRef<[u8]>>(out: &mut Vec<u8>, words: impl IntoIterator
     words.for_each(|word| bulk(out, word.as_ref()));
 }
 
+/// `write_command` for words some of which come with a share in their bytes.
+pub fn write_shared_command<'a>(
+    out: &mut Chain,
+    words: impl ExactSizeIterator<Item = (&'a [u8], Option<&'a SharedBytes>)>,
+) {
+    header(&mut out.tail, b'*', words.len());
+    for (word, shared) in words {
+        if let Some(shared) = shared {
+            write_bulk_header(&mut out.tail, word.len());
+            out.push_shared(shared);
+            out.push(b"\r\n");
+        } else {
+            bulk(&mut out.tail, word);
+        }
+    }
+}
+
+pub fn write_bulk_header(out: &mut Vec<u8>, len: usize) {
+    header(out, b'$', len);
+}
+
 impl Reply {
     pub fn new(protocol: Protocol) -> Self {
-        Self { bytes: Vec::new(), protocol }
+        Self { protocol, ..Self::default() }
     }
 
     #[inline]
@@ -144,6 +168,13 @@ impl Reply {
             Some(bytes) => self.bulk(bytes),
             None => self.null(),
         }
+    }
+
+    pub fn shared_bulk(&mut self, bytes: SharedBytes) {
+        let Some(long_strings) = &mut self.long_strings else { return self.bulk(&*bytes) };
+        write_bulk_header(&mut self.bytes, bytes.len());
+        long_strings.push((self.bytes.len(), bytes));
+        self.raw(b"\r\n");
     }
 
     pub fn bulk_int(&mut self, value: impl itoa::Integer) {
@@ -213,12 +244,20 @@ impl Reply {
         self.bytes.len()
     }
 
+    /// Takes back everything since `mark`.
+    pub fn truncate(&mut self, mark: usize) {
+        self.bytes.truncate(mark);
+        self.long_strings.iter_mut().for_each(|strings| strings.retain(|&(place, _)| place < mark));
+    }
+
     /// Puts what `write` writes before everything since `mark`, for lengths that are known only afterwards.
     pub fn insert_header(&mut self, mark: usize, write: impl FnOnce(&mut Self)) {
         let end = self.bytes.len();
         write(self);
         let added = self.bytes.len() - end;
         self.bytes[mark..].rotate_right(added);
+        let later = self.long_strings.iter_mut().flatten().rev().take_while(|(place, _)| *place > mark);
+        later.for_each(|(place, _)| *place += added);
     }
 }
 

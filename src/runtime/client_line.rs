@@ -1,6 +1,6 @@
 //! A connection's line in CLIENT LIST. Tools split it at spaces and look fields up by name.
 
-use super::{Session, Shared};
+use super::Shared;
 use crate::clients::{Client, ClientClass, Details};
 use crate::resp::Protocol;
 
@@ -50,7 +50,7 @@ impl<'a> ClientView<'a> {
         let command = command.or(last_row.map(|id| shared.table.rows()[id].name)).unwrap_or("NULL");
         let ([channels, patterns, shard_channels], peer) = (details.subscriptions, &client.peer);
         let (input, output) = (client.input_bytes.get(), client.output_bytes.get());
-        let memory = input + output + (details.queued_bytes + size_of::<(Client, Session)>()) as u64;
+        let memory = client.memory_bytes(details);
         let text = String::from_utf8_lossy;
         // Buffers belong to the core while a connection is idle, so the fields about spare room are zero.
         let before_user = format!(

@@ -4,7 +4,8 @@
 //! all batches up to it have reached the sinks and the sinks hold them safely.
 
 use crate::cores::Wakeups;
-use crate::resp::{Error, write_command};
+use crate::memory::{Chain, SharedBytes};
+use crate::resp::{Error, write_command, write_shared_command};
 use crate::store::effects::Effects;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
@@ -16,6 +17,11 @@ pub trait JournalSink: Send + Sync {
     /// Takes the next bytes of the stream. They hold whole transactions by the time of `commit`.
     fn append(&self, bytes: &[u8]);
 
+    /// `append` for bytes that need not be copied.
+    fn append_shared(&self, bytes: &SharedBytes) {
+        self.append(bytes);
+    }
+
     /// All batches before ticket `next` have been appended. Gives whether their replies may leave; if not,
     /// the sink calls `Journal::release_replies` when they may.
     fn commit(&self, next: u64) -> bool;
@@ -24,7 +30,7 @@ pub trait JournalSink: Send + Sync {
 /// The effects of one batch.
 #[derive(Default)]
 pub struct Chunk {
-    bytes: Vec<u8>,
+    bytes: Chain,
     /// The database that the bytes expect to be selected, and the one that they leave selected.
     dbs: Option<(u16, u16)>,
 }
@@ -45,23 +51,22 @@ impl Chunk {
             for (nth, (record, words)) in request.iter().enumerate() {
                 let (_, selected) = self.dbs.get_or_insert((record.db, record.db));
                 if std::mem::replace(selected, record.db) != record.db {
-                    write_select(&mut self.bytes, record.db);
+                    write_select(&mut self.bytes.tail, record.db);
                 }
                 if atomic && nth == 0 {
-                    write_command(&mut self.bytes, ["MULTI"]);
+                    write_command(&mut self.bytes.tail, ["MULTI"]);
                 }
-                write_command(&mut self.bytes, words.clone());
+                write_shared_command(&mut self.bytes, words.clone());
             }
             if atomic {
-                write_command(&mut self.bytes, ["EXEC"]);
+                write_command(&mut self.bytes.tail, ["EXEC"]);
             }
         }
     }
 
     fn clear(&mut self) {
         self.dbs = None;
-        self.bytes.clear();
-        self.bytes.shrink_to(256 * 1024);
+        self.bytes.clear(256 * 1024);
     }
 }
 
@@ -88,7 +93,9 @@ impl Sinks {
                 write_select(&mut select, first);
                 sink.append(&select);
             }
-            sink.append(&chunk.bytes);
+            for (bytes, shared) in chunk.bytes.stretches() {
+                shared.map_or_else(|| sink.append(bytes), |shared| sink.append_shared(shared));
+            }
         }
     }
 }

@@ -14,7 +14,13 @@ pub fn is_needed(shared: &Shared, shard: usize, needs: Needs, config: &Config, g
     let (pressure, compaction) = (&shared.pressure, &shared.pressure.compaction);
     let compacts =
         needs.has_many_free_slots() || needs.moved_round != compaction.moving_round() || compaction.is_led_by(shard);
-    compacts || gates.expiry() == Expiry::Remove && (needs.due_ms <= now_ms as u64 || pressure.calls_on(shard, config))
+    compacts || may_remove(gates) && (needs.due_ms <= now_ms as u64 || pressure.calls_on(shard, config))
+}
+
+/// Whether slices may remove keys now. Each removal can cause a message.
+#[inline]
+pub fn may_remove(gates: Gates) -> bool {
+    gates.expiry() == Expiry::Remove && !gates.contains(Gates::MESSAGES_BEHIND)
 }
 
 /// One slice of each kind of work that the shard has. Keys that are due go before any that is live.

@@ -9,8 +9,9 @@ use crate::store::Event;
 use std::io::Write;
 
 /// Publishes on a channel or a shard channel. Gives the number of receivers.
-pub fn publish(ctx: &Ctx, topic: Topic, channel: &[u8], message: &[u8]) -> usize {
-    ctx.shared.clients.subscriptions.publish((ctx.ticket(), ctx.keys.request()), topic, channel, message)
+pub fn publish(ctx: &mut Ctx, topic: Topic, channel: &[u8], message: &[u8]) -> usize {
+    let stamp = (ctx.ticket(), ctx.keys.request());
+    ctx.shared.clients.subscriptions.publish(stamp, topic, channel, message, &ctx.keys.change_log().long_words)
 }
 
 pub(super) fn publish_events(ctx: &mut Ctx) {

@@ -1,5 +1,7 @@
 //! Changes written down as the words of commands that repeat them exactly: what the log and replicas are fed.
 
+use crate::memory::{MIN_SHARED_BYTES, SharedBytes};
+
 #[derive(Clone, Copy)]
 pub struct Record {
     /// The request that made the change, by its place in its batch.
@@ -9,48 +11,77 @@ pub struct Record {
     pub incidental: bool,
 }
 
-/// How far `Effects::bytes` and `Effects::word_lens` reach.
+/// Stands in `Effects::word_lens` for the next of the long words.
+const LONG_WORD: u32 = u32::MAX;
+
+/// How far the lists of `Effects` reach.
 #[derive(Clone, Copy, Default)]
 struct End {
     bytes: usize,
     words: usize,
+    long_words: usize,
 }
 
 #[derive(Default)]
 pub struct Effects {
-    /// All words, end to end.
+    /// All words but the long ones, end to end.
     bytes: Vec<u8>,
+    long_words: Vec<SharedBytes>,
     word_lens: Vec<u32>,
     records: Vec<(Record, End)>,
 }
 
-/// The words of one record.
+/// The words of one record. A long one comes with a share in its bytes.
 #[derive(Clone)]
 pub struct Words<'a> {
     bytes: &'a [u8],
     lens: std::slice::Iter<'a, u32>,
+    long_words: std::slice::Iter<'a, SharedBytes>,
 }
 
 impl<'a> Iterator for Words<'a> {
-    type Item = &'a [u8];
+    type Item = (&'a [u8], Option<&'a SharedBytes>);
 
     #[inline]
-    fn next(&mut self) -> Option<&'a [u8]> {
-        self.bytes.split_off(..*self.lens.next()? as usize)
+    fn next(&mut self) -> Option<Self::Item> {
+        match *self.lens.next()? {
+            LONG_WORD => self.long_words.next().map(|word| (&word[..], Some(word))),
+            len => Some((self.bytes.split_off(..len as usize)?, None)),
+        }
     }
 
-    fn count(self) -> usize {
-        self.lens.len()
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.lens.size_hint()
+    }
+}
+
+impl ExactSizeIterator for Words<'_> {}
+
+/// Long strings that have an allocation of their own, so that a word which is one of them need not be copied.
+#[derive(Default)]
+pub struct LongWords(pub Vec<SharedBytes>);
+
+impl LongWords {
+    /// A share in the word's own allocation, or else in a copy.
+    pub fn share(&self, word: &[u8]) -> SharedBytes {
+        self.0.iter().rfind(|known| std::ptr::eq(&known[..], word)).cloned().unwrap_or_else(|| word.into())
     }
 }
 
 impl Effects {
-    pub fn push<W: AsRef<[u8]>>(&mut self, record: Record, words: impl IntoIterator<Item = W>) {
+    pub fn push<W: AsRef<[u8]>>(&mut self, record: Record, words: impl IntoIterator<Item = W>, known: &LongWords) {
         for word in words {
-            self.bytes.extend_from_slice(word.as_ref());
-            self.word_lens.push(word.as_ref().len() as u32);
+            let word = word.as_ref();
+            if word.len() < MIN_SHARED_BYTES {
+                self.bytes.extend_from_slice(word);
+                self.word_lens.push(word.len() as u32);
+            } else {
+                self.long_words.push(known.share(word));
+                self.word_lens.push(LONG_WORD);
+            }
         }
-        self.records.push((record, End { bytes: self.bytes.len(), words: self.word_lens.len() }));
+        let end = End { bytes: self.bytes.len(), words: self.word_lens.len(), long_words: self.long_words.len() };
+        self.records.push((record, end));
     }
 
     /// Moves all of `other` here.
@@ -58,7 +89,12 @@ impl Effects {
         let base = self.end_of(self.len());
         self.bytes.extend_from_slice(&other.bytes);
         self.word_lens.extend_from_slice(&other.word_lens);
-        let shifted = |end: End| End { bytes: base.bytes + end.bytes, words: base.words + end.words };
+        self.long_words.append(&mut other.long_words);
+        let shifted = |end: End| End {
+            bytes: base.bytes + end.bytes,
+            words: base.words + end.words,
+            long_words: base.long_words + end.long_words,
+        };
         self.records.extend(other.records.iter().map(|&(record, end)| (record, shifted(end))));
         other.clear();
     }
@@ -75,6 +111,7 @@ impl Effects {
         let end = self.end_of(self.len());
         self.bytes.truncate(end.bytes);
         self.word_lens.truncate(end.words);
+        self.long_words.truncate(end.long_words);
     }
 
     pub fn len(&self) -> usize {
@@ -89,6 +126,7 @@ impl Effects {
     pub fn get(&self, index: usize) -> (Record, Words<'_>) {
         let (start, (record, end)) = (self.end_of(index), self.records[index]);
         let lens = self.word_lens[start.words..end.words].iter();
-        (record, Words { bytes: &self.bytes[start.bytes..end.bytes], lens })
+        let long_words = self.long_words[start.long_words..end.long_words].iter();
+        (record, Words { bytes: &self.bytes[start.bytes..end.bytes], lens, long_words })
     }
 }

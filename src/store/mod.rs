@@ -19,7 +19,7 @@ pub mod types;
 mod value;
 
 pub use db::{Db, NEVER, SharedKey, SharedValue, SnapshotSink};
-pub use keyspace::{Event, Expiry, KeyStats, Keyspace, Lookahead, Target, Ttl};
+pub use keyspace::{Event, Expiry, Key, KeyStats, Keyspace, Lookahead, Target, Ttl};
 pub use placement::{MAX_SHARDS, Placement, ShardSet};
 pub use shard::{Needs, Shard};
 pub use value::{Collection, Kind, Value, ValueRef, WrongType};

@@ -17,7 +17,8 @@ WITHOUT_EXEMPTION = ("setpriv", "--bounding-set=-ipc_lock", "--inh-caps=-ipc_loc
 REFUSE_IO_URING = """
 import ctypes, os, struct, sys
 LOAD, JUMP_IF_EQUAL, RETURN, NO_NEW_PRIVS, SECCOMP, FILTER = 0x20, 0x15, 6, 38, 22, 2
-steps = [(LOAD, 0, 0, 0), (JUMP_IF_EQUAL, 0, 1, 425), (RETURN, 0, 0, 0x50000 + int(sys.argv[1])), (RETURN, 0, 0, 0x7FFF0000)]
+ERROR, ALLOW = 0x50000 + int(sys.argv[1]), 0x7FFF0000
+steps = [(LOAD, 0, 0, 0), (JUMP_IF_EQUAL, 0, 1, 425), (RETURN, 0, 0, ERROR), (RETURN, 0, 0, ALLOW)]
 code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
 prctl = ctypes.CDLL(None).prctl
 assert prctl(NO_NEW_PRIVS, 1, 0, 0, 0) == 0

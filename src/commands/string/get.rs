@@ -3,7 +3,9 @@
 use super::STRING;
 use crate::commands::expiry::TtlOption;
 use crate::commands::prelude::*;
-use crate::store::Ttl;
+use crate::memory::MIN_SHARED_BYTES;
+use crate::resp::Reply;
+use crate::store::{Key, Ttl};
 
 const GET: Command = Command {
     name: "get",
@@ -62,8 +64,7 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn get(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.bulk_or_null(ctx.keys.read(&args[1]).string()?);
-    Ok(())
+    reply_with_string(&mut ctx.reply, &ctx.keys.read(&args[1]))
 }
 
 fn getex(ctx: &mut Ctx, args: Args) -> Result {
@@ -73,7 +74,7 @@ fn getex(ctx: &mut Ctx, args: Args) -> Result {
     }
     let ttl = option.resolve(ctx.now_ms(), Ttl::Keep, Ttl::Clear, "getex")?;
     let mut key = ctx.keys.read(&args[1]);
-    ctx.reply.bulk_or_null(key.string()?);
+    reply_with_string(&mut ctx.reply, &key)?;
     match ttl {
         Ttl::Keep => {}
         Ttl::Clear => key.set_deadline(None),
@@ -84,14 +85,18 @@ fn getex(ctx: &mut Ctx, args: Args) -> Result {
 
 fn getdel(ctx: &mut Ctx, args: Args) -> Result {
     let mut key = ctx.keys.read(&args[1]);
-    ctx.reply.bulk_or_null(key.string()?);
+    reply_with_string(&mut ctx.reply, &key)?;
     key.delete();
     Ok(())
 }
 
 fn mget(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.array(args.len() - 1);
-    args.from(1).for_each(|name| ctx.reply.bulk_or_null(ctx.keys.read(name).string().unwrap_or(None)));
+    for name in args.from(1) {
+        if reply_with_string(&mut ctx.reply, &ctx.keys.read(name)).is_err() {
+            ctx.reply.null();
+        }
+    }
     Ok(())
 }
 
@@ -108,5 +113,20 @@ fn getrange(ctx: &mut Ctx, args: Args) -> Result {
     let range = offset(start)..value.len().min(offset(end) + 1);
     let backwards = start < 0 && end < 0 && start > end;
     ctx.reply.bulk(value.get(range).filter(|_| !backwards).unwrap_or_default());
+    Ok(())
+}
+
+/// Replies with the key's string, or null.
+#[inline(always)]
+pub(super) fn reply_with_string(reply: &mut Reply, key: &Key) -> Result {
+    match key.string()? {
+        Some(string)
+            if string.len() >= MIN_SHARED_BYTES
+                && let Some(shared) = key.shared_string() =>
+        {
+            reply.shared_bulk(shared)
+        }
+        string => reply.bulk_or_null(string),
+    }
     Ok(())
 }

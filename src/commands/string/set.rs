@@ -1,6 +1,7 @@
 //! Commands that give keys whole strings.
 
 use super::STRING;
+use super::get::reply_with_string;
 use crate::commands::expiry::{TtlOption, Unit};
 use crate::commands::prelude::*;
 use crate::runtime::KeyFlags;
@@ -143,7 +144,7 @@ fn set(ctx: &mut Ctx, args: Args) -> Result {
         Condition::Equal(expected) => key.string()? == Some(expected),
     };
     match (get, holds) {
-        (true, _) => ctx.reply.bulk_or_null(key.string()?),
+        (true, _) => reply_with_string(&mut ctx.reply, &key)?,
         (false, true) => ctx.reply.ok(),
         (false, false) => ctx.reply.null(),
     }
@@ -163,7 +164,7 @@ fn setex(ctx: &mut Ctx, args: Args, unit: Unit, command: &str) -> Result {
 
 fn getset(ctx: &mut Ctx, args: Args) -> Result {
     let mut key = ctx.keys.read(&args[1]);
-    ctx.reply.bulk_or_null(key.string()?);
+    reply_with_string(&mut ctx.reply, &key)?;
     key.set_string(&args[2], Ttl::Clear, "set");
     Ok(())
 }

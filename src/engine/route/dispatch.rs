@@ -119,7 +119,7 @@ impl Router<'_> {
 
     /// Runs a command that needs only the session.
     fn run_now(&mut self, op: Op, args: Args<'_>) -> Step {
-        let mut reply = Reply { bytes: std::mem::take(&mut self.lists.answers.replies), protocol: op.protocol };
+        let mut reply = Reply { bytes: std::mem::take(&mut self.lists.answers.replies), ..Reply::new(op.protocol) };
         let mut ctx = Ctx::new(self.workspace, 0, self.now_ms, None);
         ctx.caller = &self.lists.callers[usize::from(op.caller)];
         ctx.keys.select(usize::from(op.db));

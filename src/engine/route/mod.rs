@@ -236,7 +236,7 @@ impl<'a> Router<'a> {
 
     /// Adds an op whose reply is known now.
     fn answer(&mut self, op: Op, write: impl FnOnce(&mut Self, &mut Reply)) {
-        let mut reply = Reply { bytes: std::mem::take(&mut self.lists.answers.replies), protocol: op.protocol };
+        let mut reply = Reply { bytes: std::mem::take(&mut self.lists.answers.replies), ..Reply::new(op.protocol) };
         write(self, &mut reply);
         self.lists.answers.ends.push(reply.mark());
         self.lists.answers.replies = reply.bytes;

@@ -57,7 +57,12 @@ impl Rig {
     }
 
     pub fn output(&mut self, client: &Client) -> Vec<u8> {
-        self.cores[client.core].0.take_output(client.slot).unwrap_or_default()
+        let (core, mut output) = (&mut self.cores[client.core].0, Vec::new());
+        while let Some(block) = core.take_output(client.slot) {
+            core.sent(client.slot, block.len());
+            output.extend_from_slice(&block);
+        }
+        output
     }
 
     pub fn run_job(&mut self, id: usize) -> bool {

@@ -17,6 +17,7 @@ use parking_lot::{Condvar, Mutex};
 use super::part::OpenPart;
 use crate::config::FsyncPolicy;
 use crate::cores::{Gates, spawn_thread};
+use crate::memory::{Chain, SharedBytes};
 use crate::resp::Error;
 use crate::runtime::{Ctx, JournalSink, Shared};
 
@@ -41,7 +42,7 @@ pub struct Appender {
 
 #[derive(Default)]
 struct Inbox {
-    bytes: Vec<u8>,
+    bytes: Chain,
     /// The stream offset of the end of `bytes`.
     end: u64,
     /// The stream offset at which `Files::next` begins, until that has been told.
@@ -63,7 +64,7 @@ pub(super) struct Files {
     /// The last file of the manifest that a rewrite is preparing, or why writing it failed.
     pub(super) next: Option<io::Result<OpenPart>>,
     /// Bytes from the inbox that `current` lacks, and their stream offset.
-    backlog: Vec<u8>,
+    backlog: Chain,
     backlog_start: u64,
     write_error: Option<io::Error>,
     pub(super) sync_error: Option<io::Error>,
@@ -72,7 +73,13 @@ pub(super) struct Files {
 impl JournalSink for Appender {
     fn append(&self, bytes: &[u8]) {
         let mut inbox = self.inbox.lock();
-        inbox.bytes.extend_from_slice(bytes);
+        inbox.bytes.tail.extend_from_slice(bytes);
+        inbox.end += bytes.len() as u64;
+    }
+
+    fn append_shared(&self, bytes: &SharedBytes) {
+        let mut inbox = self.inbox.lock();
+        inbox.bytes.push_shared(bytes);
         inbox.end += bytes.len() as u64;
     }
 
@@ -280,8 +287,7 @@ impl Files {
         });
         if written.is_ok() {
             self.backlog_start += self.backlog.len() as u64;
-            self.backlog.clear();
-            self.backlog.shrink_to(KEPT_BUFFER_BYTES);
+            self.backlog.clear(KEPT_BUFFER_BYTES);
         }
         self.write_error = None;
         written.unwrap_or_else(|error| {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use crate::memory::Chain;
 use crate::persist::files::about;
 
 pub(super) struct OpenPart {
@@ -32,15 +33,19 @@ impl OpenPart {
     }
 
     /// Appends what it lacks of `bytes`, which begin at stream offset `start`: all of that, or nothing.
-    pub(super) fn catch_up(&mut self, start: u64, bytes: &[u8]) -> io::Result<()> {
-        let lacking = bytes.get((self.position - start) as usize..).unwrap_or_default();
-        if let Err(error) = self.file.file.write_all_at(lacking, self.size) {
-            // If this fails too, the file has a torn tail until the next attempt writes the same bytes over it.
-            let _ = self.file.file.set_len(self.size);
-            return Err(error);
+    pub(super) fn catch_up(&mut self, start: u64, bytes: &Chain) -> io::Result<()> {
+        let (mut known, mut written) = ((self.position - start) as usize, 0);
+        for (stretch, _) in bytes.stretches() {
+            let lacking = stretch.get(known..).unwrap_or_default();
+            if let Err(error) = self.file.file.write_all_at(lacking, self.size + written) {
+                // If this fails too, the file has a torn tail until the next attempt writes the same bytes over it.
+                let _ = self.file.file.set_len(self.size);
+                return Err(error);
+            }
+            (known, written) = (known.saturating_sub(stretch.len()), written + lacking.len() as u64);
         }
-        self.size += lacking.len() as u64;
-        self.position += lacking.len() as u64;
+        self.size += written;
+        self.position += written;
         Ok(())
     }
 }

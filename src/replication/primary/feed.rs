@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::Thread;
 
 use super::replicas::{Phase, Replica};
+use crate::memory::SharedBytes;
 use crate::replication::{Replication, State};
 use crate::resp::write_command;
 use crate::runtime::{JournalSink, Sinks};
@@ -14,7 +15,11 @@ const KEPT_STAGING_BYTES: usize = 1 << 20;
 
 impl JournalSink for Replication {
     fn append(&self, bytes: &[u8]) {
-        self.state.lock().staged.extend_from_slice(bytes);
+        self.state.lock().staged.tail.extend_from_slice(bytes);
+    }
+
+    fn append_shared(&self, bytes: &SharedBytes) {
+        self.state.lock().staged.push_shared(bytes);
     }
 
     fn commit(&self, next: u64) -> bool {
@@ -47,10 +52,10 @@ impl State {
     pub(super) fn pass_on_staged(&mut self) {
         if !self.staged.is_empty() {
             let mut staged = std::mem::take(&mut self.staged);
-            self.extend(&staged);
+            staged.stretches().for_each(|(bytes, shared)| self.enqueue(bytes, shared));
+            self.send_queued();
             self.history.changed_at = self.history.offset;
-            staged.clear();
-            staged.shrink_to(KEPT_STAGING_BYTES);
+            staged.clear(KEPT_STAGING_BYTES);
             self.staged = staged;
         }
     }
@@ -66,14 +71,18 @@ impl State {
 
     /// Adds whole commands and whole transactions to the stream.
     pub(in crate::replication) fn extend(&mut self, bytes: &[u8]) {
+        self.enqueue(bytes, None);
+        self.send_queued();
+    }
+
+    fn enqueue(&mut self, bytes: &[u8], shared: Option<&SharedBytes>) {
         self.history.push(bytes);
         if self.replicas.is_empty() {
             return;
         }
-        let block = Arc::<[u8]>::from(bytes);
+        let block = shared.cloned().unwrap_or_else(|| bytes.into());
         let listens = |replica: &&mut Replica| replica.phase > Phase::Queued && !replica.introduction.snapshot_only;
         self.replicas.iter_mut().filter(listens).for_each(|replica| replica.queue.push(block.clone()));
-        self.send_queued();
     }
 
     /// Sends each online replica what it has room for, and drops those for which too much is left.
@@ -107,7 +116,6 @@ impl State {
     /// Evicting to make room for these would only add to them.
     pub(super) fn report_buffers(&self) {
         let posted: usize = self.replicas.iter().map(|replica| replica.window.unsent()).sum();
-        // A connection's buffer doubles as it grows, and the one being sent is kept whole to its end.
-        self.shared.pressure.replica_bytes.store(self.queued_bytes() + 3 * posted, Relaxed);
+        self.shared.pressure.replica_bytes.store(self.queued_bytes() + posted, Relaxed);
     }
 }

@@ -1,7 +1,6 @@
 //! Hands a replica's connection only a window of bytes at a time.
 //!
-//! A connection's output is one buffer, which a core would have to grow and copy for each slow replica. What waits
-//! here instead is shared between them.
+//! A connection copies short stretches into its own output. What waits here instead is shared between all replicas.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -9,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::clients::{Client, Notice};
 use crate::config::OutputLimit;
-use crate::memory;
+use crate::memory::SharedBytes;
 use crate::runtime::Shared;
 
 const WINDOW_BYTES: usize = 1 << 20;
@@ -41,7 +40,7 @@ impl Window {
         self.unsent() < self.size
     }
 
-    pub fn post(&mut self, bytes: impl Into<Arc<[u8]>>) {
+    pub fn post(&mut self, bytes: impl Into<SharedBytes>) {
         let bytes = bytes.into();
         // What others have posted counts as sent too.
         self.posted = self.posted.max(self.client.sent_bytes.get()) + bytes.len() as u64;
@@ -52,19 +51,19 @@ impl Window {
 /// The blocks of the stream that wait for a replica's snapshot to end, or for room in its window.
 #[derive(Default)]
 pub struct Queue {
-    blocks: VecDeque<Arc<[u8]>>,
+    blocks: VecDeque<SharedBytes>,
     /// The memory that they take.
     pub bytes: usize,
     over_soft_limit_since: Option<Instant>,
 }
 
-/// With its two counts and its place in the queue.
+/// With its header and its place in the queue.
 fn memory_of(block: &[u8]) -> usize {
-    memory::block_bytes(block.len() + 16) as usize + size_of::<Arc<[u8]>>()
+    block.len() + 16 + size_of::<SharedBytes>()
 }
 
 impl Queue {
-    pub fn push(&mut self, block: Arc<[u8]>) {
+    pub fn push(&mut self, block: SharedBytes) {
         self.bytes += memory_of(&block);
         self.blocks.push_back(block);
     }

@@ -101,7 +101,7 @@ impl<'a> Outbox<'a> {
             let mut piece = vec![0; (spool.written - spool.forwarded).min(piece_bytes as u64) as usize];
             spool.file.read_exact_at(&mut piece, spool.forwarded)?;
             spool.forwarded += piece.len() as u64;
-            self.window.post(piece);
+            self.window.post(&piece[..]);
         }
     }
 

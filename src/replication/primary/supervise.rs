@@ -73,7 +73,7 @@ impl State {
         self.drop_replicas_if(|replica| replica.is_silent(config, now_ms).then_some("it has been silent for too long"));
         for replica in self.replicas.iter_mut().filter(|replica| replica.phase <= Phase::Cut) {
             // Replicas skip empty lines before the snapshot, and so know that we are alive.
-            replica.window.post(*b"\n");
+            replica.window.post(&b"\n"[..]);
         }
         self.guard_writes(config);
     }

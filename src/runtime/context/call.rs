@@ -68,7 +68,7 @@ impl Ctx<'_> {
             self.end_command(command, args.afresh());
         }
         let Err(error) = result else { return true };
-        self.reply.bytes.truncate(mark);
+        self.reply.truncate(mark);
         self.stats.commands[command.derived.id].failed.add(1);
         self.fail(&error);
         false
@@ -97,7 +97,7 @@ impl Ctx<'_> {
             self.refresh();
         }
         let command = self.shared.table.resolve(args).map_err(|unknown| unknown.error)?;
-        self.reply.bytes.clear();
+        self.reply.truncate(0);
         if self.call(command, args) { Ok(()) } else { Err(Error::new(self.reply.bytes[1..].trim_ascii_end())) }
     }
 

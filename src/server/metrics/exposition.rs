@@ -18,6 +18,7 @@ const METRICS: &[(&str, &str, &str)] = &[
     ("connections_received_total", "total_connections_received", "Connections accepted."),
     ("connections_rejected_total", "rejected_connections", "Connections turned away."),
     ("net_input_bytes_total", "total_net_input_bytes", "Bytes received from clients."),
+    ("evicted_clients_total", "evicted_clients", "Clients disconnected under maxmemory-clients."),
     ("net_output_bytes_total", "total_net_output_bytes", "Bytes sent to clients."),
     ("memory_used_bytes", "used_memory", "Memory that counts against maxmemory."),
     ("memory_resident_bytes", "used_memory_rss", "Resident memory of the process."),

@@ -1,6 +1,6 @@
 //! Decides in which form the running command is logged, and gathers the effects of the commands that have ended.
 
-use crate::store::effects::{Effects, Record};
+use crate::store::effects::{Effects, LongWords, Record};
 
 /// How the running command will appear in the log.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -23,6 +23,8 @@ pub struct ChangeLog {
     /// A script has asked that its commands stay out of the log. Expiries that they come upon do not.
     pub is_suspended: bool,
     pub effects: Effects,
+    /// Those of the running batch.
+    pub long_words: LongWords,
     /// What the running command has logged so far.
     staged: Effects,
     form: Form,
@@ -36,14 +38,14 @@ impl ChangeLog {
     /// Logs one change, unless the command is logged in another form.
     pub(super) fn change(&mut self, db: usize, words: &[&[u8]]) {
         if self.form == Form::Changes {
-            self.staged.push(self.record(db, false), words);
+            self.staged.push(self.record(db, false), words, &self.long_words);
         }
     }
 
     /// Logs a removal that the running command did not ask for. It precedes the command in any form.
     pub(super) fn removal(&mut self, db: usize, key: &[u8]) {
         if self.is_on {
-            self.effects.push(self.record(db, true), [b"DEL", key]);
+            self.effects.push(self.record(db, true), [b"DEL", key], &self.long_words);
         }
     }
 
@@ -63,7 +65,7 @@ impl ChangeLog {
         if std::mem::replace(&mut self.form, Form::Spelt) != Form::Spelt {
             self.staged.clear();
         }
-        self.staged.push(self.record(db, false), words);
+        self.staged.push(self.record(db, false), words, &self.long_words);
     }
 
     /// Ends the running command, whose words are `request`. Work that is no command has none.
@@ -71,7 +73,7 @@ impl ChangeLog {
         if std::mem::take(&mut self.form) == Form::Verbatim || self.is_suspended {
             self.staged.clear();
             if request.clone().next().is_some() && !self.is_suspended {
-                self.effects.push(self.record(db, false), request);
+                self.effects.push(self.record(db, false), request, &self.long_words);
             }
         } else if self.staged.len() > 0 {
             self.effects.append(&mut self.staged);

@@ -4,7 +4,7 @@
 
 use super::scope::{Expiry, Scope};
 use crate::config::EventClasses;
-use crate::memory::Array;
+use crate::memory::{Array, MIN_SHARED_BYTES, SharedBytes};
 use crate::store::db::{Db, Handle, Input, Opened};
 use crate::store::shard::{Shard, Tracking};
 use crate::store::value::{Collection, Value, ValueMut, ValueRef, WrongType};
@@ -98,6 +98,13 @@ impl<'a> Key<'a> {
         }
     }
 
+    /// A share in the key's string, if that is long enough to be worth one.
+    #[inline(always)]
+    pub fn shared_string(&self) -> Option<SharedBytes> {
+        let string = self.at.entry()?.long_string().filter(|string| string.len() >= MIN_SHARED_BYTES)?;
+        Some(string.bytes.clone().into())
+    }
+
     #[inline]
     pub fn get<T: Collection>(&self) -> Result<Option<&T>, WrongType> {
         self.value().map(T::from_ref).transpose()
@@ -156,7 +163,25 @@ impl<'a> Key<'a> {
         if matches!(ttl, Ttl::At(deadline) if self.scope.has_passed(deadline)) {
             return self.expire_now();
         }
+        if bytes.len() >= MIN_SHARED_BYTES {
+            return self.set_long_string(bytes, ttl, event);
+        }
         self.store(Input::Bytes(bytes));
+        self.finish_setting(bytes, ttl, event);
+    }
+
+    /// The key shares the string with the request that it came in, and with the log.
+    #[inline(never)]
+    fn set_long_string(&mut self, bytes: &[u8], ttl: Ttl, event: &'static str) {
+        let string = self.scope.pending.log.long_words.share(bytes);
+        self.store(Input::Value(Value::String(string.to_array().into())));
+        self.scope.pending.log.long_words.0.push(string.clone());
+        self.finish_setting(&string, ttl, event);
+        self.scope.pending.log.long_words.0.pop();
+    }
+
+    #[inline(always)]
+    fn finish_setting(&mut self, bytes: &[u8], ttl: Ttl, event: &'static str) {
         self.changed(EventClasses::STRING, event);
         match ttl {
             Ttl::Keep => {}

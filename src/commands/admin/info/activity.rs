@@ -21,6 +21,7 @@ pub fn stats(ctx: &Ctx, out: &mut String) {
         "rejected_connections": shared.stats.total(|core| &core.rejected_connections),
         "expired_keys": shared.stats.total(|core| &core.keys.expired),
         "evicted_keys": shared.stats.total(|core| &core.keys.evicted),
+        "evicted_clients": shared.stats.total(|core| &core.evicted_clients),
         "keyspace_hits": shared.stats.total(|core| &core.keys.hits),
         "keyspace_misses": shared.stats.total(|core| &core.keys.misses),
         "pubsub_channels": shared.clients.subscriptions.count(Topic::Channel),
