@@ -20,7 +20,7 @@ use std::time::Duration;
 /// A link that fills this many buffers in a row gives up multishot receive, so that it can read long words in
 /// place, until this many receives in a row have been short.
 const FULL_STREAK: u8 = 4;
-const SHORT_STREAK: u8 = 16;
+const SHORT_STREAK: u8 = 32;
 
 // The kind of operation, above the slot in a completion's user data.
 const RECEIVE: u64 = 0;

@@ -28,6 +28,8 @@ bitflags! {
         const MUTE = 1 << 3;
         /// A piece after the first, which does not count as another call.
         const LATER_PIECE = 1 << 4;
+        /// `hash` is that of some key of `shard` that it will use, such as the first of a script or a transaction.
+        const HINTED = 1 << 5;
     }
 }
 
@@ -68,7 +70,7 @@ impl Op {
     #[inline(always)]
     pub fn target(&self) -> Option<Target> {
         let Self { hash, shard, db, .. } = *self;
-        self.flags.contains(OpFlags::HASHED).then_some(Target { hash, shard, db })
+        self.flags.intersects(OpFlags::HASHED | OpFlags::HINTED).then_some(Target { hash, shard, db })
     }
 }
 
@@ -293,6 +295,10 @@ impl Batch {
             .flatten()
             .map(|part| size_of::<Part>() + part.replies.capacity() + part.copy.capacity_bytes());
         self.requests.capacity_bytes() + parts.sum::<usize>()
+    }
+
+    pub fn has_long_strings(&self) -> bool {
+        self.parts.iter().flatten().any(|part| !part.long_strings.is_empty())
     }
 
     pub fn is_complete(&self) -> bool {

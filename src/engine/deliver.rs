@@ -2,6 +2,7 @@
 
 use super::Core;
 use super::batch::{Batch, Run};
+use super::buffers::BULKY_BYTES;
 use super::connection::Leftover;
 use crate::cores::Gates;
 
@@ -84,6 +85,7 @@ impl Core {
         let connection = self.connections.get(slot);
         connection.delivered_runs = run.sequence.wrapping_add(1);
         connection.output.note_run(written, run.ops.len());
+        connection.output.is_bulky = written >= BULKY_BYTES && !batch.has_long_strings();
         if run.stalls {
             self.end_stall(batch, run);
         }

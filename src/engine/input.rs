@@ -7,12 +7,15 @@ use super::connection::{Connection, Leftover, Progress, Reading, State};
 use super::{Core, Event};
 use crate::memory::{Arriving, MIN_SHARED_BYTES, SharedBytes};
 use crate::resp::Span;
+use crate::resp::parser::{Limits, Parsed};
 
 /// Reading stops while this much waits that could run but has not had its turn, or less under a memory limit.
 const MAX_BACKLOG_BYTES: usize = 1 << 20;
 const UNAUTHENTICATED_INPUT_BYTES: usize = 1 << 20;
 /// A word that starts within this much of its request may be the command's name, which stays in the input.
 const NAME_START_BYTES: usize = 16;
+/// More input than this is not parsed again for every piece that is added to it.
+const MAX_LOOKAHEAD_BYTES: usize = 128 * 1024;
 const EMPTY_WORD_HEADER: &[u8] = b"$0\r\n";
 
 /// The long words of a connection's next request, each with the place in it of the word that stands in.
@@ -62,9 +65,12 @@ impl Connection {
 
     /// Where the parser has stopped within a long word, has the rest of that go to its own allocation. If the system
     /// refuses one, the word stays in the input, which grows only as it arrives.
-    #[cold]
+    #[inline(never)]
     pub fn expect_long_word(&mut self) {
         let (word, request) = (self.parser.awaited_word(), &self.input[self.consumed..]);
+        if word.len() < MIN_SHARED_BYTES {
+            return;
+        }
         let Some(line_end) = memchr::memchr(b'\n', &request[word.start..]) else { return };
         let body = word.start + line_end + 1..word.end - b"\r\n".len();
         if word.start > NAME_START_BYTES
@@ -94,8 +100,25 @@ impl Core {
             }
             self.buffers.supply(&mut connection.input);
             connection.input.extend_from_slice(&bytes[taken..]);
+            if bytes.len() - taken >= MIN_SHARED_BYTES {
+                self.look_for_long_word(slot);
+            }
         }
         self.note_input(slot, bytes.len());
+    }
+
+    /// Parses the next request ahead of its turn, before much more of a long word can arrive in the input. What the
+    /// parser finds apart from that, it finds again later.
+    #[inline(never)]
+    fn look_for_long_word(&mut self, slot: u32) {
+        let (connection, bulk_bytes) = (self.connections.get(slot), self.workspace.config().proto_max_bulk_len);
+        if connection.parser.is_midway() || connection.backlog() <= MAX_LOOKAHEAD_BYTES {
+            let limits = Limits { bulk_bytes, authenticated: connection.is_trusted(&self.shared) };
+            let input = &connection.input[connection.consumed..];
+            if connection.parser.parse(input, limits, &mut Vec::new(), &mut Vec::new()) == Ok(Parsed::Incomplete) {
+                connection.expect_long_word();
+            }
+        }
     }
 
     /// Within a long word, where its rest goes. The driver may read into that, and then calls `received_in_place`.

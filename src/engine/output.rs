@@ -27,6 +27,8 @@ pub struct Output {
     ops_allowed: usize,
     /// The size of the last run's replies, and the number of its ops.
     last_run: (usize, usize),
+    /// Those replies were long and had to be copied.
+    pub is_bulky: bool,
     /// Its requests wait until the client has taken some of its replies.
     pub awaits_reader: bool,
 }
@@ -40,6 +42,7 @@ impl Default for Output {
             ops_in_flight: 0,
             ops_allowed: FIRST_OPS,
             last_run: (0, 0),
+            is_bulky: false,
             awaits_reader: false,
         }
     }
@@ -49,11 +52,6 @@ impl Output {
     #[inline]
     pub fn unsent(&self) -> usize {
         self.chain.len() + self.sending
-    }
-
-    #[inline]
-    pub fn last_reply_bytes(&self) -> usize {
-        self.last_run.0
     }
 
     /// The replies of a run have been written.

@@ -7,7 +7,7 @@ use super::connection::{Connection, Leftover, Progress, Reading, State};
 use super::input::LongWords;
 use super::route::{Lists, Router, Step};
 use crate::cores::Gates;
-use crate::memory::{MIN_SHARED_BYTES, SharedBytes};
+use crate::memory::SharedBytes;
 use crate::resp::parser::{Limits, Parsed};
 use crate::resp::{Args, Span};
 
@@ -35,8 +35,8 @@ impl Core {
         for _ in 0..self.connections.ready.len() {
             let Some(slot) = self.connections.ready.pop_front() else { break };
             let connection = self.connections.get(slot);
-            let bulky = connection.output.last_reply_bytes() >= BULKY_BYTES
-                || connection.parser.is_midway() && connection.backlog() >= BULKY_BYTES;
+            let bulky =
+                connection.output.is_bulky || connection.parser.is_midway() && connection.backlog() >= BULKY_BYTES;
             if bulky && !batch.runs.is_empty() {
                 self.connections.ready.push_front(slot);
                 break;
@@ -185,9 +185,7 @@ impl RequestMover<'_> {
                 Ok(Parsed::Request(len)) => (len, input, false),
                 Ok(Parsed::Inline(len)) => (len, &unquoted[..], true),
                 Ok(Parsed::Incomplete) => {
-                    if connection.parser.awaited_word().len() >= MIN_SHARED_BYTES {
-                        connection.expect_long_word();
-                    }
+                    connection.expect_long_word();
                     return Step::NeedsInput;
                 }
                 Err(error) => return router.refuse_stream(&error),

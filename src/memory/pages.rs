@@ -15,8 +15,9 @@ pub const PAGE_BYTES: usize = 4096;
 const MIN_MAPPING_BYTES: usize = 16 << 20;
 const MIN_WARM_BYTES: usize = 8 << 20;
 const MAX_WARM_BYTES: usize = 128 << 20;
-/// Warm runs may come to one part in this of the memory in use, and to half that share of the limit.
-const WARM_SHARE: usize = 50;
+/// Warm runs may come to one part in this of the memory in use, and to one in the next of the limit.
+const WARM_SHARE: usize = 12;
+const WARM_SHARE_OF_LIMIT: usize = 100;
 
 /// Free runs. Neighbours are joined.
 struct Runs {
@@ -108,7 +109,7 @@ pub unsafe fn give_back(run: NonNull<u8>, len: usize) {
     let budget = (super::used() / WARM_SHARE).clamp(MIN_WARM_BYTES, MAX_WARM_BYTES);
     let mut state = lock();
     state.warm.add(run.as_ptr().expose_provenance(), len);
-    let budget = budget.min(LIMIT.load(Relaxed) / WARM_SHARE / 2);
+    let budget = budget.min(LIMIT.load(Relaxed) / WARM_SHARE_OF_LIMIT);
     if state.warm.bytes > budget {
         drop(state);
         cool_down_to(budget - budget / 8);

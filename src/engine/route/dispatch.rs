@@ -6,6 +6,13 @@ use crate::resp::{Args, Reply};
 use crate::runtime::{Carried, Command, Ctx, Find, Flags, KeyFlags, ReplyMode, Route};
 use crate::store::ShardSet;
 
+/// The key of an op that is fetched ahead.
+struct FirstKey {
+    /// Its shard and its hash.
+    location: (usize, u64),
+    flag: OpFlags,
+}
+
 impl Router<'_> {
     pub(super) fn dispatch(&mut self, mut op: Op, args: Args<'_>) -> Step {
         let (command, gates) = (op.command, self.gates);
@@ -28,7 +35,10 @@ impl Router<'_> {
         let waits = takes_session || command.flags.intersects(Flags::BLOCKING | Flags::PARKS);
         let carried =
             waits.then(|| Carried { session: self.outcome.session.take_if(|_| takes_session), ..Carried::default() });
-        let first_key = command.key_words(args).next().filter(|&(word, _)| word == 1).map(|_| &args[1]);
+        let first_key = command.key_words(args).next().map(|(word, _)| FirstKey {
+            location: self.placement.locate(&args[word]),
+            flag: if word == 1 { OpFlags::HASHED } else { OpFlags::HINTED },
+        });
         self.push(op, self.reach(command, args), first_key, carried);
         match command.route {
             Route::Admin => Step::StallAndEndBatch,
@@ -54,7 +64,7 @@ impl Router<'_> {
     }
 
     /// Adds an op that needs `shards`; one that needs none runs on this core's.
-    fn push(&mut self, mut op: Op, mut shards: ShardSet, first_key: Option<&[u8]>, carried: Option<Carried>) {
+    fn push(&mut self, mut op: Op, mut shards: ShardSet, first_key: Option<FirstKey>, carried: Option<Carried>) {
         if shards.is_empty() {
             shards.insert(self.workspace.core);
         }
@@ -66,8 +76,10 @@ impl Router<'_> {
         if shards.only().is_none() {
             self.outcome.borrowed.add(&shards);
         }
-        match first_key.filter(|key| shards.contains(self.placement.shard_of(key))) {
-            Some(key) => self.push_keyed(op, key),
+        match first_key.filter(|key| shards.contains(key.location.0)) {
+            Some(FirstKey { location: (shard, hash), flag }) => {
+                self.lists.ops.push(Op { hash, shard: shard as u16, flags: op.flags | flag, ..op })
+            }
             None => self.lists.ops.push(Op { shard: shards.iter().next().unwrap_or(0) as u16, ..op }),
         }
     }
@@ -108,7 +120,10 @@ impl Router<'_> {
             takes_session |= matches!(command.route, Route::Admin | Route::Connection);
         }
         let session = self.outcome.session.take_if(|_| takes_session);
-        self.push(op, shards, None, Some(Carried { session, transaction: Some(transaction), blocked: None }));
+        let first_key =
+            transaction.commands().find_map(|(command, args)| Some(args.at(command.key_words(args).next()?.0)));
+        let first_key = first_key.map(|key| FirstKey { location: self.placement.locate(key), flag: OpFlags::HINTED });
+        self.push(op, shards, first_key, Some(Carried { session, transaction: Some(transaction), blocked: None }));
         self.read_session();
         match (ends_batch, takes_session) {
             (true, _) => Step::StallAndEndBatch,

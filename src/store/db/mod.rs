@@ -96,7 +96,7 @@ impl Db {
     #[inline(always)]
     pub fn prefetch_entry(&self, hash: u64) -> Handle {
         let guess = self.table.find(hash, |_| true).unwrap_or(Handle::NONE);
-        self.slab.prefetch(guess);
+        self.slab.prefetch_with_value(guess);
         guess
     }
 

@@ -21,6 +21,8 @@ const MIN_PAGE_BYTES: usize = 256;
 const MAX_HEAP_PAGE_BYTES: usize = 32 * 1024;
 /// Free slots up to this many bytes are never worth moving entries for.
 const MIN_HOLE_BYTES: usize = 2048;
+/// Beyond this the CPU has noticed that the bytes are read in order.
+const MAX_PREFETCHED_BYTES: usize = 640;
 /// Slot sizes go in steps of four bytes up to this, then in sixteen steps to each doubling.
 const FINE_BYTES: usize = 128;
 const FINE_CLASSES: usize = FINE_BYTES / 4 + 1;
@@ -146,6 +148,19 @@ impl Slab {
             let slot = page.base.as_ptr().wrapping_add(handle.slot() * slot_bytes);
             memory::prefetch(slot);
             memory::prefetch(slot.wrapping_add(slot_bytes.min(65)).wrapping_sub(1));
+        }
+    }
+
+    /// `prefetch`, and the first few hundred bytes of a longer entry, for a command that is likely to copy its value.
+    #[inline(always)]
+    pub fn prefetch_with_value(&self, handle: Handle) {
+        self.prefetch(handle);
+        if let Some(page) = self.pages.get(handle.page()).filter(|page| page.slot_bytes > 128) {
+            let slot_bytes = usize::from(page.slot_bytes);
+            let slot = page.base.as_ptr().wrapping_add(handle.slot() * slot_bytes);
+            for line in 2..=slot_bytes.min(MAX_PREFETCHED_BYTES) / 64 {
+                memory::prefetch(slot.wrapping_add(64 * line));
+            }
         }
     }
 
