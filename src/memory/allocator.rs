@@ -20,7 +20,7 @@ pub fn collect() {
 
 /// The size of the block for a request. mimalloc has steps of 16 up to 64 bytes, then four sizes to each doubling.
 #[inline]
-pub fn block_bytes(size: usize) -> isize {
+fn block_bytes(size: usize) -> isize {
     let step = match size {
         0..=8 => 8,
         9..=64 => 16,
@@ -48,12 +48,34 @@ fn take_large(size: usize) -> *mut u8 {
 }
 
 /// # Safety
-/// The block comes from `take_large` for this size, and nothing uses it afterwards.
+/// The bytes are a block from `take_large`, or a part of one from the start of a page, and nothing uses them afterwards.
 #[inline(never)]
 unsafe fn free_large(block: *mut u8, size: usize) {
-    count_held(block_bytes(size));
+    let len = size.next_multiple_of(PAGE_BYTES);
+    count_held(len as isize);
     // SAFETY: passed on from the caller.
-    unsafe { pages::give_back(NonNull::new_unchecked(block), block_bytes(size) as usize) };
+    unsafe { pages::give_back(NonNull::new_unchecked(block), len) };
+}
+
+/// Gives the old block back step by step as it is copied, so that a huge buffer is never resident twice.
+///
+/// # Safety
+/// The block comes from `take_large` for `old_size`. Unless the result is null, nothing uses it afterwards.
+#[inline(never)]
+unsafe fn move_large(block: *mut u8, old_size: usize, size: usize) -> *mut u8 {
+    const STEP_BYTES: usize = 1 << 20;
+    let new = take_large(size);
+    for start in (0..old_size).step_by(STEP_BYTES).filter(|_| !new.is_null()) {
+        let len = STEP_BYTES.min(old_size - start);
+        // SAFETY: what is copied lies within both blocks, and each step starts a run of whole pages.
+        unsafe {
+            if start < size {
+                new.add(start).copy_from_nonoverlapping(block.add(start), len.min(size - start));
+            }
+            free_large(block.add(start), len);
+        }
+    }
+    new
 }
 
 /// Counts a change from `old_size` to `size` bytes, or reports that it has failed.
@@ -104,6 +126,9 @@ unsafe impl GlobalAlloc for Counting {
             }
             if is_large(old_size.min(size), align) && block_bytes(old_size) == block_bytes(size) {
                 return block;
+            }
+            if is_large(old_size.min(size), align) {
+                return counted(move_large(block, old_size, size), old_size, size);
             }
             let new = self.alloc(Layout::from_size_align_unchecked(size, align));
             if !new.is_null() {

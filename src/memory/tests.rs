@@ -64,3 +64,16 @@ fn every_item_is_dropped_exactly_once() {
     drop((array, model, clones));
     assert_eq!(Arc::strong_count(&token), 1);
 }
+
+#[test]
+fn a_buffer_keeps_its_bytes_however_it_is_resized() {
+    let (mut rng, mut buffer) = (fastrand::Rng::with_seed(1), Vec::new());
+    for _ in 0..60 {
+        let len = rng.choice([0, 9000, 16_384, 1 << 20, 3 << 20]).unwrap() + rng.usize(..2) * rng.usize(..5000);
+        buffer.truncate(len);
+        buffer.shrink_to_fit();
+        buffer.reserve_exact(len - buffer.len());
+        buffer.extend((buffer.len()..len).map(|at| (at % 251) as u8));
+        assert!(buffer.iter().enumerate().all(|(at, &byte)| byte == (at % 251) as u8));
+    }
+}

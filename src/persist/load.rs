@@ -128,6 +128,8 @@ type Stored = (usize, Result<Batch, ReadError>);
 struct Distributor<'a> {
     shared: &'a Shared,
     filling: Vec<Batch>,
+    /// A batch is sent only after the reader has let go of its last record, which may be huge.
+    full: Option<usize>,
     batch_bytes: usize,
     bytes_under_way: usize,
     returns: (Sender<Stored>, Receiver<Stored>),
@@ -137,17 +139,11 @@ impl<'a> Distributor<'a> {
     fn new(shared: &'a Shared) -> Self {
         let filling = (0..shared.placement.shards).map(|_| Batch::default()).collect();
         let batch_bytes = (ALL_BATCH_BYTES / shared.placement.shards).min(MAX_BATCH_BYTES);
-        Distributor { shared, filling, batch_bytes, bytes_under_way: 0, returns: unbounded() }
+        Distributor { shared, filling, full: None, batch_bytes, bytes_under_way: 0, returns: unbounded() }
     }
 
     fn add(&mut self, head: KeyRecord, key: &[u8], value: &[u8], string: Option<Array<u8>>) -> Result<(), ReadError> {
-        let (shard, hash) = self.shared.placement.locate(key);
-        let Batch { bytes, keys } = &mut self.filling[shard];
-        let name = bytes.len()..bytes.len() + key.len();
-        bytes.extend_from_slice(key);
-        bytes.extend_from_slice(value);
-        keys.push(Pending { head, hash, name, value_end: bytes.len(), string });
-        if self.filling[shard].size() >= self.batch_bytes {
+        if let Some(shard) = self.full {
             self.send(shard);
             while self.bytes_under_way > ALL_BATCH_BYTES {
                 let Batch { mut bytes, keys } = self.receive()?;
@@ -155,6 +151,13 @@ impl<'a> Distributor<'a> {
                 self.filling[shard] = Batch { bytes, keys };
             }
         }
+        let (shard, hash) = self.shared.placement.locate(key);
+        let Batch { bytes, keys } = &mut self.filling[shard];
+        let name = bytes.len()..bytes.len() + key.len();
+        bytes.extend_from_slice(key);
+        bytes.extend_from_slice(value);
+        keys.push(Pending { head, hash, name, value_end: bytes.len(), string });
+        self.full = Some(shard).filter(|_| self.filling[shard].size() >= self.batch_bytes);
         Ok(())
     }
 

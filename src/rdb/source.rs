@@ -10,6 +10,7 @@ use super::format::{CRC, Checksum};
 use super::input::Input;
 
 const BUFFER_BYTES: usize = 256 * 1024;
+const MAX_KEPT_BYTES: usize = 16 * BUFFER_BYTES;
 
 pub(crate) struct Source<R> {
     stream: R,
@@ -37,6 +38,9 @@ impl<R: Read> Source<R> {
     /// Starts a record here, which lets go of the previous one, and returns its offset.
     pub(crate) fn begin_record(&mut self) -> u64 {
         self.record = self.position;
+        if self.buffer.len() > MAX_KEPT_BYTES && self.filled - self.position < BUFFER_BYTES {
+            self.drop_finished_records();
+        }
         self.offset()
     }
 
@@ -91,7 +95,10 @@ impl<R: Read> Source<R> {
         self.drop_finished_records();
         while self.filled - self.position < count {
             if self.filled == self.buffer.len() {
-                let more = (self.filled / 2).max(BUFFER_BYTES);
+                // One long element gets an exact fit. A record of many short ones grows in few steps.
+                let lacking = count - (self.filled - self.position);
+                let more = if count > self.filled / 2 { lacking.min(self.filled / 2) } else { self.filled / 2 }
+                    .max(BUFFER_BYTES);
                 self.buffer.try_reserve_exact(more).map_err(|_| Fault::Io(io::ErrorKind::OutOfMemory.into()))?;
                 self.buffer.resize(self.filled + more, 0);
             }
@@ -119,7 +126,7 @@ impl<R: Read> Source<R> {
         self.record = 0;
         self.position -= finished;
         self.filled -= finished;
-        if self.filled < BUFFER_BYTES && self.buffer.len() > 16 * BUFFER_BYTES {
+        if self.filled < BUFFER_BYTES && self.buffer.len() > MAX_KEPT_BYTES {
             self.buffer.truncate(BUFFER_BYTES);
             self.buffer.shrink_to_fit();
         }

@@ -103,6 +103,14 @@ def test_a_long_message_is_in_memory_once_for_all_its_subscribers(launch):
     assert server.peak_memory() < before + 30 * MB
 
 
+def test_a_reply_of_many_middling_strings_is_in_memory_once(launch):
+    server = launch()
+    server.call("SET", "k", "v" * 7000)
+    before = server.peak_memory()
+    assert server.call("MGET", *["k"] * 4500) == ["v" * 7000] * 4500
+    assert server.peak_memory() < before + 40 * MB
+
+
 def test_an_upload_that_breaks_off_leaves_nothing_behind(launch):
     server = launch()
     before, uploader = server.figure("allocator_allocated"), server.client()

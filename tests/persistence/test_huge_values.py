@@ -139,3 +139,13 @@ def test_a_disk_that_fills_within_the_value_keeps_the_old_snapshot(launch, io, r
     assert "too large" in server.log()
     server.restart()
     assert server.call("KEYS", "*") == ["old"]
+
+
+@pytest.mark.parametrize("add", [("RPUSH",), ("SADD",), ("HSET", "field"), ("ZADD", 1)], ids=lambda add: add[0])
+def test_one_huge_element_is_loaded_with_one_copy_beside_it(launch, add):
+    server = launch()
+    empty = server.peak_memory()
+    server.call.pipeline([(add[0], "huge", *add[1:], random.Random(1).randbytes(30 * MB)), ("SAVE",)])
+    server.restart()
+    assert server.call("MEMORY", "USAGE", "huge") > 30 * MB
+    assert server.peak_memory() < empty + 75 * MB

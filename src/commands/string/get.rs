@@ -3,9 +3,11 @@
 use super::STRING;
 use crate::commands::expiry::TtlOption;
 use crate::commands::prelude::*;
-use crate::memory::MIN_SHARED_BYTES;
 use crate::resp::Reply;
 use crate::store::{Key, Ttl};
+
+/// A reply refers to a longer string. Where sending it by reference does not pay, it is copied then, and only once.
+const MAX_COPIED_BYTES: usize = 2048;
 
 const GET: Command = Command {
     name: "get",
@@ -121,7 +123,7 @@ fn getrange(ctx: &mut Ctx, args: Args) -> Result {
 pub(super) fn reply_with_string(reply: &mut Reply, key: &Key) -> Result {
     match key.string()? {
         Some(string)
-            if string.len() >= MIN_SHARED_BYTES
+            if string.len() > MAX_COPIED_BYTES
                 && let Some(shared) = key.shared_string() =>
         {
             reply.shared_bulk(shared)

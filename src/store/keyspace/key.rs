@@ -98,11 +98,10 @@ impl<'a> Key<'a> {
         }
     }
 
-    /// A share in the key's string, if that is long enough to be worth one.
+    /// A share in the key's string, if that has an allocation of its own.
     #[inline(always)]
     pub fn shared_string(&self) -> Option<SharedBytes> {
-        let string = self.at.entry()?.long_string().filter(|string| string.len() >= MIN_SHARED_BYTES)?;
-        Some(string.bytes.clone().into())
+        Some(self.at.entry()?.long_string()?.bytes.clone().into())
     }
 
     #[inline]
