@@ -80,7 +80,7 @@ fn list(mut list: List, mut elements: Elements<'_>, limits: Limits) -> Result<Li
     Ok(list)
 }
 
-fn set(mut set: Set, mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<Set, Fault> {
+fn set(set: Set, mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<Set, Fault> {
     staged.clear();
     if elements.count.is_none()
         && elements.encoding != Encoding::SetIntset
@@ -89,11 +89,12 @@ fn set(mut set: Set, mut elements: Elements<'_>, staged: &mut Staged, limits: Li
     {
         return Ok(set);
     }
-    elements.each(|member| expect_new(set.insert(member, limits)))?;
-    Ok(set)
+    let mut inserter = Inserter::new(set, staged, Set::prefetch, |set, member, _, _| set.insert(member, limits));
+    elements.each(|member| inserter.add(member, &[], 0.0))?;
+    inserter.finish()
 }
 
-fn hash(mut hash: Hash, mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<Hash, Fault> {
+fn hash(hash: Hash, mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<Hash, Fault> {
     staged.clear();
     if elements.count.is_none()
         && elements.each(|string| staged.push(string, 0.0)).is_ok()
@@ -101,11 +102,13 @@ fn hash(mut hash: Hash, mut elements: Elements<'_>, staged: &mut Staged, limits:
     {
         return Ok(hash);
     }
-    elements.each_pair(|field, value| expect_new(hash.insert(field, value, limits)))?;
-    Ok(hash)
+    let insert = |hash: &mut Hash, field: &[u8], value: &[u8], _| hash.insert(field, value, limits);
+    let mut inserter = Inserter::new(hash, staged, Hash::prefetch, insert);
+    elements.each_pair(|field, value| inserter.add(field, value, 0.0))?;
+    inserter.finish()
 }
 
-fn zset(mut zset: ZSet, mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<ZSet, Fault> {
+fn zset(zset: ZSet, mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<ZSet, Fault> {
     staged.clear();
     if elements.count.is_none()
         && elements.each_scored(|member, score| staged.push(member, score)).is_ok()
@@ -113,8 +116,54 @@ fn zset(mut zset: ZSet, mut elements: Elements<'_>, staged: &mut Staged, limits:
     {
         return Ok(zset);
     }
-    elements.each_scored(|member, score| expect_new(zset.insert(member, score, limits).is_none()))?;
-    Ok(zset)
+    let insert = |zset: &mut ZSet, member: &[u8], _: &[u8], score| zset.insert(member, score, limits).is_none();
+    let mut inserter = Inserter::new(zset, staged, ZSet::prefetch, insert);
+    elements.each_scored(|member, score| inserter.add(member, &[], score))?;
+    inserter.finish()
+}
+
+/// Inserts elements a few at a time, so that their cache misses overlap.
+struct Inserter<'a, T, F> {
+    collection: T,
+    /// Each name, and then its value.
+    waiting: &'a mut Staged,
+    prefetch: fn(&T, &[u8]),
+    /// Takes a name, a value and a score, and gives whether the name is new.
+    insert: F,
+}
+
+impl<'a, T, F: Fn(&mut T, &[u8], &[u8], f64) -> bool> Inserter<'a, T, F> {
+    const GROUP: usize = 8;
+
+    fn new(collection: T, waiting: &'a mut Staged, prefetch: fn(&T, &[u8]), insert: F) -> Self {
+        waiting.clear();
+        Self { collection, waiting, prefetch, insert }
+    }
+
+    #[inline]
+    fn add(&mut self, name: &[u8], value: &[u8], score: f64) -> Result<(), Fault> {
+        if name.len().max(value.len()) > Staged::MAX_ELEMENT_BYTES {
+            self.insert_waiting()?;
+            return expect_new((self.insert)(&mut self.collection, name, value, score));
+        }
+        (self.prefetch)(&self.collection, name);
+        self.waiting.push(name, score)?;
+        self.waiting.push(value, score)?;
+        if self.waiting.elements.len() < 2 * Self::GROUP { Ok(()) } else { self.insert_waiting() }
+    }
+
+    fn insert_waiting(&mut self) -> Result<(), Fault> {
+        let Staged { bytes, elements } = &*self.waiting;
+        for [(name, score), (value, _)] in elements.as_chunks().0 {
+            expect_new((self.insert)(&mut self.collection, &bytes[name.clone()], &bytes[value.clone()], *score))?;
+        }
+        self.waiting.clear();
+        Ok(())
+    }
+
+    fn finish(mut self) -> Result<T, Fault> {
+        self.insert_waiting().map(|()| self.collection)
+    }
 }
 
 /// The elements of a small collection, gathered so that it can be built in one step: inserting them one by one

@@ -95,8 +95,8 @@ impl<R: Read> Source<R> {
         self.drop_finished_records();
         while self.filled - self.position < count {
             if self.filled == self.buffer.len() {
-                // One long element gets an exact fit. A record of many short ones grows in few steps.
-                let lacking = count - (self.filled - self.position);
+                // One long element gets a close fit. A record of many short ones grows in few steps.
+                let lacking = count - (self.filled - self.position) + BUFFER_BYTES / 2;
                 let more = if count > self.filled / 2 { lacking.min(self.filled / 2) } else { self.filled / 2 }
                     .max(BUFFER_BYTES);
                 self.buffer.try_reserve_exact(more).map_err(|_| Fault::Io(io::ErrorKind::OutOfMemory.into()))?;

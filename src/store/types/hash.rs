@@ -3,7 +3,7 @@
 use super::element::Element;
 use super::limits::Limits;
 use super::packed::{Packed, Strings, surely_distinct};
-use super::table::{Layout, NameHash, Place, Table};
+use super::table::{Layout, NODE_LINES, NameHash, Place, Table};
 use super::{Frozen, Piece, varint};
 use crate::memory::{Boxed, Mover};
 use crate::store::{Collection, Kind};
@@ -180,6 +180,13 @@ impl Hash {
         match &self.0 {
             Form::Small(packed) => Strings(&packed.body()[packed.find::<2>(field)?]).nth(1).map(unpack),
             Form::Large(table) => Some(Element::Stored(find(table, NameHash::of(field), field)?.1)),
+        }
+    }
+
+    /// Starts loading what inserting `name` reads first.
+    pub fn prefetch(&self, name: &[u8]) {
+        if let Form::Large(table) = &self.0 {
+            table.prefetch(NameHash::of(name), NODE_LINES);
         }
     }
 

@@ -4,7 +4,7 @@ use super::element::Element;
 use super::intset::{self, is_intset};
 use super::limits::Limits;
 use super::packed::{Packed, surely_distinct};
-use super::table::{Layout, NameHash, Place, Table};
+use super::table::{Layout, NODE_LINES, NameHash, Place, Table};
 use super::{Frozen, Piece};
 use crate::memory::{Boxed, Mover};
 use crate::store::{Collection, Kind};
@@ -113,6 +113,13 @@ impl Set {
             Form::Small(packed) if is_intset(packed) => find_integer(packed, member).is_some(),
             Form::Small(packed) => packed.find::<1>(member).is_some(),
             Form::Large(table) => find(table, NameHash::of(member), member).is_some(),
+        }
+    }
+
+    /// Starts loading what inserting `name` reads first.
+    pub fn prefetch(&self, name: &[u8]) {
+        if let Form::Large(table) = &self.0 {
+            table.prefetch(NameHash::of(name), NODE_LINES);
         }
     }
 

@@ -17,7 +17,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 const POSITIONS: u64 = 1 << 32;
 const ROOT_LABEL: u32 = 1;
 /// About the cache lines of a node of short entries. Fetching all at once spares the entry a miss after the tags'.
-const NODE_LINES: usize = 14;
+pub const NODE_LINES: usize = 14;
 
 static SEED: LazyLock<u64> = LazyLock::new(|| getrandom::u64().unwrap_or_else(|_| fastrand::u64(..)));
 

@@ -175,6 +175,13 @@ impl ZSet {
         }
     }
 
+    /// Starts loading what inserting `name` reads first.
+    pub fn prefetch(&self, name: &[u8]) {
+        if let Form::Large(indexed) = &self.0 {
+            indexed.prefetch(name);
+        }
+    }
+
     /// Gives `member` a `score` that is not NaN, and returns the score it had.
     pub fn insert(&mut self, member: &[u8], score: f64, limits: Limits) -> Option<f64> {
         debug_assert!(!score.is_nan());

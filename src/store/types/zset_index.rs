@@ -12,7 +12,7 @@
 use super::node::Node;
 use super::nodes::Nodes;
 use super::rank_tree::{Leaf, Path, RankTree};
-use super::table::{Layout, NameHash, Place, Table};
+use super::table::{Layout, NODE_LINES, NameHash, Place, Table};
 use super::zset::{precedes, unpack};
 use crate::memory::{Array, Mover, lazy_free};
 use crate::store::value::FREE_ON_CORE_EFFORT;
@@ -93,6 +93,10 @@ impl Indexed {
         self.order.find(|first_score, leaf| {
             first_score < score || first_score == score && unpack(self.leaves.get(leaf).get(0)).0 <= member
         })
+    }
+
+    pub fn prefetch(&self, member: &[u8]) {
+        self.index.prefetch(NameHash::of(member), NODE_LINES);
     }
 
     pub fn score(&self, member: &[u8]) -> Option<f64> {
