@@ -2,13 +2,17 @@
 //! what, and who waits for which keys.
 
 mod client;
+mod messages;
 mod notices;
 mod registry;
 mod subscriptions;
+mod waiter_reach;
 mod waiters;
 
 pub use client::{Client, ClientAddress, ClientClass, Details, Peer};
+pub use messages::Message;
 pub use notices::{Frame, Notice, Notices, Stamp};
 pub use registry::Clients;
 pub use subscriptions::Topic;
+pub use waiter_reach::WaiterReach;
 pub use waiters::Waiter;

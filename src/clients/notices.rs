@@ -1,12 +1,12 @@
 //! What any thread can send to a connection. Its core handles notices in the order in which they were sent.
 
-use super::{ClientAddress, Waiter};
+use super::{ClientAddress, Message, Waiter};
 use crate::cores::{GateState, Gates, Mailboxes, Wakeups};
 use crate::memory::SharedBytes;
 use crate::resp::Reply;
-use crate::store::MAX_SHARDS;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
@@ -25,12 +25,12 @@ pub struct Frame {
 }
 
 pub enum Notice {
-    Message {
-        client: ClientAddress,
-        stamp: Stamp,
-        frame: Frame,
-        /// What it counts for until its core has called `Notices::note_read`.
-        queued_bytes: u32,
+    /// What one batch has for the connections of one core, in order.
+    Messages {
+        ticket: u64,
+        messages: Vec<Message>,
+        /// What they count for until the core has called `Notices::note_read`.
+        queued_bytes: usize,
     },
     /// Bytes to send as they are, after the replies that are under way. Their sender bounds them.
     Raw {
@@ -60,19 +60,31 @@ impl Notices {
         Self { mailboxes: Mailboxes::new(wakeups), queued_bytes, cores_behind: Mutex::new(0), gates: gates.clone() }
     }
 
-    /// Sends a frame to each of `clients`. They share it, so it counts once for each core.
-    pub(super) fn send_message(&self, clients: impl Iterator<Item = ClientAddress>, stamp: Stamp, frame: &Frame) {
-        let frame_bytes = frame.head.len() + frame.payload.as_ref().map_or(0, |payload| payload.len());
-        let mut is_counted = [false; MAX_SHARDS];
-        for client in clients {
-            let core = usize::from(client.core);
-            let own_bytes = if std::mem::replace(&mut is_counted[core], true) { 0 } else { frame_bytes };
-            let bytes = (size_of::<Notice>() + own_bytes).min(MAX_QUEUED_BYTES);
-            if (MAX_QUEUED_BYTES - bytes..MAX_QUEUED_BYTES).contains(&self.queued_bytes[core].fetch_add(bytes, SeqCst))
-            {
+    /// Sends a batch's messages, with one notice for each core that has listeners. They share a frame, so it counts
+    /// once for each core.
+    pub(super) fn post(&self, ticket: u64, messages: Vec<Message>) {
+        let mut by_core = BTreeMap::<u16, (Vec<Message>, usize)>::new();
+        let mut add = |core: u16, message: Message| {
+            let (list, bytes) = by_core.entry(core).or_default();
+            *bytes += message.memory_bytes();
+            list.push(message);
+        };
+        for mut message in messages {
+            message.to.sort_unstable_by_key(|client| client.core);
+            match (message.to.first(), message.to.last()) {
+                (Some(first), Some(last)) if first.core == last.core => add(first.core, message),
+                _ => message.to.chunk_by(|a, b| a.core == b.core).for_each(|to| {
+                    add(to[0].core, Message { order: message.order, frame: message.frame.clone(), to: to.to_vec() })
+                }),
+            }
+        }
+        for (core, (messages, bytes)) in by_core {
+            let (core, queued_bytes) = (usize::from(core), bytes.min(MAX_QUEUED_BYTES));
+            let before = self.queued_bytes[core].fetch_add(queued_bytes, SeqCst);
+            if (MAX_QUEUED_BYTES - queued_bytes..MAX_QUEUED_BYTES).contains(&before) {
                 self.count_behind(1);
             }
-            self.send(Notice::Message { client, stamp, frame: frame.clone(), queued_bytes: bytes as u32 });
+            self.send(Notice::Messages { ticket, messages, queued_bytes });
         }
     }
 
@@ -90,10 +102,10 @@ impl Notices {
     }
 
     pub fn send(&self, notice: Notice) {
-        let (Notice::Message { client, .. }
-        | Notice::Raw { client, .. }
-        | Notice::Wake { client, .. }
-        | Notice::Close(client)) = notice;
+        let client = match &notice {
+            Notice::Messages { messages, .. } => &messages[0].to[0],
+            Notice::Raw { client, .. } | Notice::Wake { client, .. } | Notice::Close(client) => client,
+        };
         self.mailboxes.send(client.core.into(), notice);
     }
 

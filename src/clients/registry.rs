@@ -1,5 +1,6 @@
 //! All open connections.
 
+use super::messages::Messages;
 use super::subscriptions::Subscriptions;
 use super::waiters::Waiters;
 use super::{Client, ClientAddress, Notice, Notices};
@@ -19,6 +20,7 @@ pub struct Clients {
     /// Held while clients are chosen for eviction.
     evicting: Mutex<()>,
     pub notices: Arc<Notices>,
+    pub messages: Messages,
     pub subscriptions: Subscriptions,
     pub waiters: Waiters,
 }
@@ -32,7 +34,8 @@ impl Clients {
             per_core: (0..wakeups.cores()).map(|_| AtomicUsize::new(0)).collect(),
             memory_by_core: (0..wakeups.cores()).map(|_| AtomicUsize::new(0)).collect(),
             evicting: Mutex::default(),
-            subscriptions: Subscriptions::new(&notices, gates),
+            messages: Messages::new(wakeups, &notices),
+            subscriptions: Subscriptions::new(gates),
             waiters: Waiters::new(wakeups.cores()),
             notices,
         }

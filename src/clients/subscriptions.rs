@@ -1,9 +1,6 @@
-//! Who subscribes to what, and the sending of messages and MONITOR lines.
-//!
-//! A message is posted to its subscribers' cores while the command that causes it still holds its shards,
-//! and so before that command's reply, and before anything that follows from either.
+//! Who subscribes to what, and who monitors.
 
-use super::{ClientAddress, Frame, Notices, Stamp};
+use super::{ClientAddress, Frame};
 use crate::acl::ChannelUse;
 use crate::cores::{GateState, Gates};
 use crate::memory::MIN_SHARED_BYTES;
@@ -14,6 +11,10 @@ use hashbrown::{HashMap, HashSet};
 use parking_lot::RwLock;
 use std::cell::LazyCell;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+
+/// What the channel of every keyspace notification that names its key begins with.
+const KEYSPACE_PREFIX: &[u8] = b"__keyspace@";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Topic {
@@ -38,13 +39,32 @@ pub struct Subscriptions {
     /// Indexed by `Topic`.
     topics: RwLock<[Subscribers; 3]>,
     monitors: RwLock<Vec<ClientAddress>>,
-    notices: Arc<Notices>,
+    /// It changes whenever a channel or a pattern gets its first subscriber.
+    version: AtomicU64,
+    /// The channels and patterns that may be or match one with `KEYSPACE_PREFIX`.
+    keyspace_names: AtomicUsize,
     gates: Arc<GateState>,
 }
 
+fn may_be_keyspace(topic: Topic, name: &[u8]) -> bool {
+    let literal = name.iter().position(|byte| b"*?[\\".contains(byte)).filter(|_| topic == Topic::Pattern);
+    name.starts_with(KEYSPACE_PREFIX) || literal.is_some_and(|len| KEYSPACE_PREFIX.starts_with(&name[..len]))
+}
+
 impl Subscriptions {
-    pub(super) fn new(notices: &Arc<Notices>, gates: &Arc<GateState>) -> Self {
-        Self { topics: RwLock::default(), monitors: RwLock::default(), notices: notices.clone(), gates: gates.clone() }
+    pub(super) fn new(gates: &Arc<GateState>) -> Self {
+        let (topics, monitors, version, keyspace_names) = Default::default();
+        Self { topics, monitors, version, keyspace_names, gates: gates.clone() }
+    }
+
+    #[inline]
+    pub fn version(&self) -> u64 {
+        self.version.load(SeqCst)
+    }
+
+    /// False where nobody listens on any `__keyspace@` channel.
+    pub fn may_hear_keyspace(&self) -> bool {
+        self.keyspace_names.load(SeqCst) > 0
     }
 
     pub fn count(&self, topic: Topic) -> usize {
@@ -67,7 +87,12 @@ impl Subscriptions {
 
     pub fn subscribe(&self, topic: Topic, name: &[u8], client: ClientAddress) {
         let mut topics = self.topics.write();
-        topics[topic as usize].entry(name.into()).or_default().insert(client);
+        let clients = topics[topic as usize].entry(name.into()).or_default();
+        if clients.is_empty() {
+            self.keyspace_names.fetch_add(may_be_keyspace(topic, name).into(), SeqCst);
+            self.version.fetch_add(1, SeqCst);
+        }
+        clients.insert(client);
         self.gates.set(Gates::SUBSCRIBERS, true);
     }
 
@@ -75,6 +100,7 @@ impl Subscriptions {
         let mut topics = self.topics.write();
         if topics[topic as usize].get_mut(name).is_some_and(|clients| clients.remove(&client) && clients.is_empty()) {
             topics[topic as usize].remove(name);
+            self.keyspace_names.fetch_sub(may_be_keyspace(topic, name).into(), SeqCst);
         }
         self.gates.set(Gates::SUBSCRIBERS, topics.iter().any(|names| !names.is_empty()));
     }
@@ -86,16 +112,21 @@ impl Subscriptions {
         self.gates.set(Gates::MONITORS, !monitors.is_empty());
     }
 
-    pub fn tell_monitors(&self, line: Arc<[u8]>) {
-        let frame = Frame { head: line, payload: None };
-        self.notices.send_message(self.monitors.read().iter().copied(), (u64::MAX, 0), &frame);
+    pub fn monitors(&self) -> Vec<ClientAddress> {
+        self.monitors.read().clone()
     }
 
-    /// Publishes on a channel or a shard channel. Gives the number of receivers. A long message is not copied if it is
-    /// one of `known`, and else once.
-    pub fn publish(&self, stamp: Stamp, topic: Topic, channel: &[u8], message: &[u8], known: &LongWords) -> usize {
+    /// Gives `send` each frame that a message on a channel or a shard channel makes, with its receivers, and counts
+    /// those. A long message is not copied if it is one of `known`, and else once.
+    pub fn address(
+        &self,
+        topic: Topic,
+        (channel, message): (&[u8], &[u8]),
+        known: &LongWords,
+        mut send: impl FnMut(Frame, Vec<ClientAddress>),
+    ) -> usize {
         let (topics, payload) = (self.topics.read(), LazyCell::new(|| known.share(message)));
-        let deliver = |clients: &HashSet<ClientAddress>, words: &[&[u8]]| {
+        let mut deliver = |clients: &HashSet<ClientAddress>, words: &[&[u8]]| {
             let payload = (message.len() >= MIN_SHARED_BYTES).then(|| payload.clone());
             let mut head = Reply::default();
             head.array(words.len() + 1);
@@ -105,7 +136,7 @@ impl Subscriptions {
             } else {
                 head.bulk(message)
             }
-            self.notices.send_message(clients.iter().copied(), stamp, &Frame { head: head.bytes.into(), payload });
+            send(Frame { head: head.bytes.into(), payload }, clients.iter().copied().collect());
             clients.len()
         };
         let kind: &[u8] = if topic == Topic::Channel { b"message" } else { b"smessage" };

@@ -187,7 +187,8 @@ fn publish(ctx: &mut Ctx, args: Args, topic: Topic) -> Result {
     let receivers = messages::publish(ctx, topic, &args[1], &args[2]);
     ctx.reply.count(receivers);
     // The listeners of replicas get the message too.
-    ctx.keys.log_verbatim();
+    let db = ctx.keys.db();
+    ctx.keys.change_log().message(db, args);
     Ok(())
 }
 

@@ -111,6 +111,8 @@ settings! {
         "busy-reply-threshold" | "lua-time-limit" => busy_reply_threshold: u64 = "5000", Int(0, LONG_MAX), Live;
         /// The most memory that one Lua interpreter may use, and the largest reply of a script.
         "lua-memory-limit" => lua_memory_limit: usize = "1gb", Size(1 << 20, 2 << 30), Live;
+        /// Promises that a script whose keys all have a `{hash tag}` uses only keys with those tags. It then holds only their shards, and fails if it strays.
+        "scripts-keep-to-hash-tags" => scripts_keep_to_hash_tags: bool = "no", YesNo, Live;
     }
     "Persistence" {
         /// Directory of the data files, and the base of other relative paths.

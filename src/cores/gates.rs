@@ -40,6 +40,7 @@ bitflags! {
         /// Whatever can cause a message waits until a core has read the messages that are queued for it.
         const MESSAGES_BEHIND = 1 << 16;
 
+        const LISTENERS = Self::SUBSCRIBERS.bits() | Self::MONITORS.bits();
         const PAUSED = Self::WRITES_PAUSED.bits() | Self::ALL_PAUSED.bits();
     }
 }

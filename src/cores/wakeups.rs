@@ -5,9 +5,10 @@
 //! other:  leave work; wake(core)
 //! ```
 
+use super::sync::AtomicU8;
 use crossbeam_utils::CachePadded;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
 const RUNNING: u8 = 0;
 /// Woken since its turn began.
@@ -61,6 +62,10 @@ impl Wakeups {
     #[inline]
     pub fn is_woken(&self, core: usize) -> bool {
         self.0[core].state.load(SeqCst) == WOKEN
+    }
+
+    pub fn is_parked(&self, core: usize) -> bool {
+        self.0[core].state.load(SeqCst) == PARKED
     }
 
     /// Announces that the core is going to sleep. False where it has been woken since its turn began.

@@ -1,7 +1,7 @@
-//! Gives connections the replies of batches whose parts are back, once the journal lets them go.
+//! Gives connections the replies of batches whose parts are back, once the journal and earlier messages let them go.
 
 use super::Core;
-use super::batch::{Batch, Run};
+use super::batch::{Batch, Posting, Run};
 use super::buffers::BULKY_BYTES;
 use super::connection::Leftover;
 use crate::cores::Gates;
@@ -13,6 +13,8 @@ impl Core {
         self.submit_tasks();
         while self.send_one() {}
         self.receive();
+        self.let_shard_rest();
+        self.hand_in_finished();
         let mut batches = std::mem::take(&mut self.exchange.batches);
         let mut index = 0;
         while let Some(batch) = batches.get_mut(index) {
@@ -25,61 +27,77 @@ impl Core {
         self.exchange.batches = batches;
     }
 
-    /// Whether the journal lets a batch's replies go. A complete batch hands its effects in.
-    fn is_released(&mut self, batch: &mut Batch) -> bool {
-        let Some(ticket) = batch.ticket else { return true };
-        if batch.was_refused && batch.is_complete() && !batch.journaled && self.shared.journal.skip(ticket) {
-            return true;
-        }
-        if !batch.journaled && !self.shared.journal.is_active() {
-            return true;
-        }
-        if !batch.journaled && batch.is_complete() {
-            let parts = batch.part_indexes().filter_map(|index| batch.parts[index].as_deref());
-            let effects: Vec<_> = parts.map(|part| &part.effects).filter(|effects| effects.len() > 0).collect();
-            self.exchange.chunk.merge(&effects);
-            self.shared.journal.submit(self.id, ticket, &mut self.exchange.chunk);
-            (batch.has_effects, batch.journaled) = (!effects.is_empty(), true);
-        }
-        // A runaway script holds the journal up, and must not keep its victims from hearing of it.
-        let is_exempt = || !batch.has_effects && self.shared.gates.get().contains(Gates::BUSY);
-        batch.journaled && (self.shared.journal.is_released(ticket) || is_exempt())
-    }
-
     /// Gives whether the batch is finished.
     fn deliver_batch(&mut self, batch: &mut Batch) -> bool {
-        if !self.is_released(batch) {
-            return false;
-        }
-        if batch.journaled
-            && std::mem::take(&mut batch.has_effects)
-            && let Some(error) = batch.ticket.and_then(|ticket| self.shared.journal.write_error_for(ticket))
-        {
-            batch.fail_writes(&error);
-        }
-        for index in batch.part_indexes() {
-            if let Some(part) = &mut batch.parts[index] {
-                part.deferred.wakes.drain(..).for_each(|wake| self.shared.clients.notices.send(wake));
-            }
-        }
-        let (mut runs, mut finished) = (std::mem::take(&mut batch.runs), batch.is_complete());
+        let released = self.shared.journal.released.next();
+        let mut finished = self.follow_up(batch, released);
+        let mut runs = std::mem::take(&mut batch.runs);
         for run in runs.iter_mut().filter(|run| !run.delivered) {
-            run.delivered =
-                batch.done.covers(&run.shards) && self.connections.get(run.slot).delivered_runs == run.sequence;
+            run.delivered = self.connections.get(run.slot).delivered_runs == run.sequence
+                && (finished && run.journal_wait <= released || self.may_leave(batch, run, released));
             if run.delivered {
                 self.deliver_run(batch, run);
             }
-            finished &= run.delivered;
         }
+        finished &= runs.iter().all(|run| run.delivered);
         batch.runs = runs;
         finished
+    }
+
+    /// Acts on what has become of a batch's effects and messages. Gives whether it waits for neither.
+    fn follow_up(&mut self, batch: &mut Batch, released: u64) -> bool {
+        let (Some(mut state), Some(ticket)) = (batch.handed_in, batch.ticket) else { return batch.ticket.is_none() };
+        let (journal, posted) = (&self.shared.journal, &self.shared.clients.messages.posted);
+        if state.awaits_journal && ticket < released {
+            state.awaits_journal = false;
+            journal.write_error_for(ticket).inspect(|error| batch.fail_writes(error));
+        }
+        if state.awaits_journal {
+            journal.released.wake_after(self.id, ticket);
+        } else {
+            for index in batch.part_indexes() {
+                let wakes = batch.parts[index].iter_mut().flat_map(|part| part.deferred.wakes.drain(..));
+                wakes.for_each(|wake| self.shared.clients.notices.send(wake));
+            }
+        }
+        if state.awaits_posting != Posting::Nobody {
+            if ticket < posted.next() {
+                state.awaits_posting = Posting::Nobody;
+            } else {
+                posted.wake_after(self.id, ticket);
+            }
+        }
+        batch.handed_in = Some(state);
+        !state.awaits_journal && state.awaits_posting == Posting::Nobody
+    }
+
+    /// Whether a run may be answered before the rest of its batch.
+    fn may_leave(&self, batch: &Batch, run: &Run, released: u64) -> bool {
+        if batch.out.intersects(&run.shards) || run.borrows() && batch.is_loan_out {
+            return false;
+        }
+        // A runaway script holds up the journal and messages, and must not keep its victims from hearing of it.
+        let is_busy = || self.shared.gates.get().contains(Gates::BUSY);
+        if run.journal_wait > released && (Some(run.journal_wait - 1) == batch.ticket || !is_busy()) {
+            self.shared.journal.released.wake_after(self.id, run.journal_wait - 1);
+            return false;
+        }
+        match batch.handed_in.map_or(Posting::Listeners, |state| state.awaits_posting) {
+            Posting::Nobody => true,
+            Posting::Listeners => !run.listens || is_busy(),
+            Posting::Everybody => is_busy(),
+        }
     }
 
     #[inline]
     fn deliver_run(&mut self, batch: &mut Batch, run: &Run) {
         let slot = run.slot;
+        if run.listens {
+            self.read_notices();
+        }
         if let Some(ticket) = batch.ticket.filter(|_| !self.connections.get(slot).held.is_empty()) {
-            self.release_held(slot, (ticket, if run.stalls { run.ops.end - 1 } else { run.ops.start } as u32));
+            let op = if run.stalls { run.ops.end - 1 } else { run.ops.start };
+            self.release_held(slot, (ticket, batch.requests.ops[op].request));
         }
         let written = self.write(slot, |output| batch.merge_replies(run, output));
         let connection = self.connections.get(slot);

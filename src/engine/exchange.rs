@@ -1,16 +1,19 @@
-//! Sends batches out under their tickets, and keeps this core's shard in ticket order.
+//! Sends batches out under their tickets, and takes their parts back.
 //!
-//! A shard is at home, in a job, or on loan. While it is away, what is due for it waits. A loan is
-//! granted at the borrower's ticket on every shard involved, so borrowers cannot deadlock.
+//! A loan is granted at the borrower's ticket on every shard involved, so borrowers cannot deadlock.
 
-use super::batch::{Batch, Extra, Op, OpFlags, Part};
+use super::batch::{Batch, Purpose};
 use super::buffers::MAX_SPARE_BYTES;
+use super::home::Home;
+use super::part::{Extra, Part};
 use super::queues::Ports;
+use super::requests::{LATE, Op, OpFlags};
 use super::{Core, Job};
-use crate::cores::Gates;
-use crate::runtime::{Chunk, Flags, Shared, Task, admission};
-use crate::store::{Needs, Shard, ShardSet};
+use crate::cores::NO_TICKET;
+use crate::runtime::{Action, Shared, Task, Work};
+use crate::store::{Shard, ShardSet};
 use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// The most batches with tickets that a core has in flight. Clients' requests get half.
 pub const MAX_BATCHES: usize = 64;
@@ -25,21 +28,20 @@ pub enum Message {
 }
 
 enum Outgoing {
-    Push(usize, Message),
-    /// Ends a ticket, and wakes the cores that it went to.
-    Publish(u64, ShardSet),
+    /// Gets a shard for a batch's ordinary part there, for its loan, or for one after the other.
+    Ask {
+        serial: u64,
+        shard: usize,
+    },
+    Publish(u64),
 }
 
 pub struct Exchange {
-    ports: Ports,
-    home: Option<Box<Shard>>,
-    /// What the home shard needed when it last came back.
-    pub needs: Needs,
-    /// `Run` and `Lend` messages for the home shard, by ticket.
-    due: VecDeque<(u64, Message)>,
-    /// Every part below this ticket is in `due`.
-    horizon: u64,
-    jobs: VecDeque<Job>,
+    pub ports: Ports,
+    pub home: Home,
+    pub jobs: VecDeque<Job>,
+    /// A job is running, and the core turns only because that is a script that has become slow.
+    pub is_in_job: bool,
     /// Oldest first.
     pub batches: VecDeque<Box<Batch>>,
     #[expect(clippy::vec_box, reason = "the boxes move to `batches` and back")]
@@ -49,8 +51,11 @@ pub struct Exchange {
     request_bytes: usize,
     pub tasks: VecDeque<Task>,
     outgoing: VecDeque<Outgoing>,
+    /// The cores that the ticket being sent has gone to.
+    to_wake: ShardSet,
     incoming: Vec<Message>,
-    pub chunk: Chunk,
+    /// What `Tickets::set_oldest` was last told.
+    pub oldest: u64,
     pub maintenance_in_flight: bool,
     #[cfg(test)]
     pub ignores_horizon: bool,
@@ -58,14 +63,11 @@ pub struct Exchange {
 
 impl Exchange {
     pub fn new(shared: &Shared, id: usize, ports: Ports) -> Self {
-        let shard = Shard::new(id, shared.placement.seed);
         Self {
             ports,
-            needs: shard.needs(),
-            home: Some(shard),
-            due: VecDeque::new(),
-            horizon: 0,
+            home: Home::new(Shard::new(id, shared.placement.seed)),
             jobs: VecDeque::new(),
+            is_in_job: false,
             batches: VecDeque::new(),
             spare: Vec::new(),
             next_serial: 0,
@@ -73,7 +75,8 @@ impl Exchange {
             tasks: VecDeque::new(),
             outgoing: VecDeque::new(),
             incoming: Vec::new(),
-            chunk: Chunk::default(),
+            to_wake: ShardSet::default(),
+            oldest: NO_TICKET,
             maintenance_in_flight: false,
             #[cfg(test)]
             ignores_horizon: false,
@@ -86,7 +89,7 @@ impl Exchange {
 
     /// Keeps the batch for the next turn if the spare ones then stay within `budget` bytes.
     pub fn recycle(&mut self, mut batch: Box<Batch>, budget: usize) {
-        self.maintenance_in_flight &= !batch.is_maintenance;
+        self.maintenance_in_flight &= batch.purpose != Purpose::Maintenance;
         self.request_bytes -= std::mem::take(&mut batch.request_bytes);
         let fits = || budget >= MAX_SPARE_BYTES || batch.capacity_bytes() * (self.spare.len() + 1) <= budget;
         if self.spare.len() < SPARE_BATCHES && fits() {
@@ -98,7 +101,7 @@ impl Exchange {
     /// Frees the spare batches and the queues. Gives whether there were any batches.
     pub fn drop_spares(&mut self) -> bool {
         self.ports.close_queues();
-        self.due.shrink_to_fit();
+        self.home.shrink();
         self.jobs.shrink_to_fit();
         self.batches.shrink_to_fit();
         self.outgoing.shrink_to_fit();
@@ -106,7 +109,7 @@ impl Exchange {
         !std::mem::take(&mut self.spare).is_empty()
     }
 
-    fn batch(&mut self, serial: u64) -> &mut Batch {
+    pub fn batch(&mut self, serial: u64) -> &mut Batch {
         let index = self.batches.binary_search_by_key(&serial, |batch| batch.serial);
         &mut self.batches[index.expect("a batch stays until its parts are back")]
     }
@@ -119,15 +122,6 @@ impl Exchange {
     pub fn has_room_for_tasks(&self) -> bool {
         self.batches.len() < MAX_BATCHES
     }
-
-    pub fn has_jobs(&self) -> bool {
-        !self.jobs.is_empty()
-    }
-
-    /// Whether only a ticket that another core is still sending keeps the shard from working.
-    pub fn awaits_horizon(&self) -> bool {
-        self.home.is_some() && !self.due.is_empty()
-    }
 }
 
 impl Core {
@@ -138,28 +132,30 @@ impl Core {
         exchange.next_serial += 1;
         batch.divide();
         batch.copy_for_other_cores(self.id);
-        if !batch.shards.is_empty() {
-            let (ticket, now_ms) = exchange.ports.take_ticket(&*self.shared.clock);
-            let (origin, serial) = (self.id, batch.serial);
+        if batch.needs_ticket() {
+            let tickets = exchange.ports.tickets();
+            let (ticket, time_ms) = tickets.take(|| self.shared.clock.unix_ms() as u64);
+            if exchange.oldest == NO_TICKET {
+                exchange.oldest = ticket;
+                tickets.set_oldest(self.id, ticket);
+            }
             batch.ticket = Some(ticket);
+            batch.requests.time_ms.store(time_ms as i64, Relaxed);
             for index in batch.part_indexes() {
-                let mut part = batch.parts[index].take().unwrap_or_default();
-                (part.origin, part.serial, part.ticket, part.now_ms, part.index) =
-                    (origin, serial, ticket, now_ms, index);
+                let part = batch.parts[index].get_or_insert_default();
+                (part.origin, part.serial, part.ticket, part.index) = (self.id, batch.serial, ticket, index);
                 part.requests = Some(batch.requests.clone());
-                if batch.borrowed.contains(index) {
-                    batch.parts[index] = Some(part);
-                } else {
-                    exchange.outgoing.push_back(Outgoing::Push(index, Message::Run(part)));
-                }
             }
-            for shard in batch.borrowed.iter() {
-                exchange.outgoing.push_back(Outgoing::Push(shard, Message::Lend { ticket, borrower: origin, serial }));
-            }
-            exchange.outgoing.push_back(Outgoing::Publish(ticket, batch.shards));
+            let mut shards = batch.shards;
+            shards.add(&batch.borrowed);
+            exchange.outgoing.extend(shards.iter().map(|shard| Outgoing::Ask { serial: batch.serial, shard }));
+            exchange.outgoing.push_back(Outgoing::Publish(ticket));
             let stats = &self.shared.stats.cores[self.id];
             stats.batches.add(1);
-            stats.loans.add(u64::from(!batch.borrowed.is_empty()));
+            if batch.is_loan_out {
+                stats.loans.add(1);
+                stats.loans_of_all.add(u64::from(batch.borrowed.len() == self.shared.placement.shards));
+            }
         }
         batch.request_bytes = batch.requests.byte_len();
         exchange.request_bytes += batch.request_bytes;
@@ -171,21 +167,32 @@ impl Core {
         while self.exchange.has_room_for_tasks()
             && let Some(task) = self.exchange.tasks.pop_front()
         {
-            self.submit_task(task, false);
+            let is_brief = matches!(task.work, Work::PerShard { is_brief: true, .. });
+            self.submit_task(task, if is_brief { Purpose::BriefTask } else { Purpose::Task });
         }
     }
 
-    pub(super) fn submit_task(&mut self, task: Task, is_maintenance: bool) {
+    pub(super) fn submit_task(&mut self, Task { shards, work }: Task, purpose: Purpose) {
         let mut batch = self.exchange.new_batch(self.shared.placement.shards);
-        let shard = task.shards.iter().next().unwrap_or(0) as u16;
-        Batch::requests_mut(&mut batch.requests).ops.push(Op { shard, flags: OpFlags::EXTRA, ..Op::EMPTY });
-        batch.shards = task.shards;
-        if task.shards.only().is_none() {
-            batch.borrowed = task.shards;
+        let ops = &mut Batch::requests_mut(&mut batch.requests).ops;
+        let mut add = |shard: usize, request: u32, task: Action| {
+            batch.extras.push(Extra { op: ops.len() as u32, task: Some(task), ..Extra::default() });
+            ops.push(Op { shard: shard as u16, request, flags: OpFlags::EXTRA, ..Op::EMPTY });
+        };
+        match (work, shards.only()) {
+            (Work::Together(run), Some(shard)) => add(shard, 0, run),
+            (Work::Together(run), None) => {
+                add(shards.iter().next().unwrap_or(0), LATE, run);
+                batch.borrowed = shards;
+            }
+            (Work::PerShard { run, .. }, _) => {
+                for (shard, run) in shards.iter().zip(std::iter::repeat(run)) {
+                    add(shard, 0, Box::new(move |ctx| run(ctx)));
+                }
+            }
         }
-        batch.extras.push(Extra { task: Some(task), ..Extra::default() });
-        batch.is_maintenance = is_maintenance;
-        self.exchange.maintenance_in_flight |= is_maintenance;
+        (batch.shards, batch.purpose) = (shards, purpose);
+        self.exchange.maintenance_in_flight |= purpose == Purpose::Maintenance;
         self.submit(batch);
     }
 
@@ -193,18 +200,34 @@ impl Core {
     pub(super) fn send_one(&mut self) -> bool {
         match self.exchange.outgoing.pop_front() {
             None => return false,
-            Some(Outgoing::Push(to, message)) if to == self.id => self.accept(message),
-            Some(Outgoing::Push(to, message)) => self.exchange.ports.push(to, message),
-            Some(Outgoing::Publish(ticket, cores)) => {
-                self.exchange.ports.publish(ticket);
-                cores.iter().filter(|&core| core != self.id).for_each(|core| self.shared.wakeups.wake(core));
+            Some(Outgoing::Ask { serial, shard }) if shard != self.id && self.pick_up(serial, shard) => {}
+            Some(Outgoing::Ask { serial, shard }) => self.ask_owner(serial, shard),
+            Some(Outgoing::Publish(ticket)) => {
+                self.exchange.ports.tickets().publish(ticket);
+                std::mem::take(&mut self.exchange.to_wake).iter().for_each(|core| self.shared.wakeups.wake(core));
             }
         }
         true
     }
 
+    fn ask_owner(&mut self, serial: u64, shard: usize) {
+        let (borrower, batch) = (self.id, self.exchange.batch(serial));
+        let run = batch.parts[shard].take_if(|_| batch.shards.contains(shard)).map(Message::Run);
+        let ticket = batch.ticket.filter(|_| batch.borrowed.contains(shard));
+        let lend = ticket.map(|ticket| Message::Lend { ticket, borrower, serial });
+        self.exchange.ports.slot(shard).announce(run.iter().chain(&lend).count());
+        for message in run.into_iter().chain(lend) {
+            if shard == self.id {
+                self.accept(message);
+            } else {
+                self.exchange.ports.push(shard, message);
+                self.exchange.to_wake.insert(shard);
+            }
+        }
+    }
+
     /// Sends a message that no ticket governs.
-    fn send(&mut self, to: usize, message: Message) {
+    pub(super) fn send(&mut self, to: usize, message: Message) {
         if to == self.id {
             return self.accept(message);
         }
@@ -214,94 +237,72 @@ impl Core {
 
     pub(super) fn receive(&mut self) {
         // Read before draining, so that all below it is certain to be drained.
-        let horizon = self.exchange.ports.horizon();
+        let horizon = self.exchange.ports.tickets().horizon();
         let mut incoming = std::mem::take(&mut self.exchange.incoming);
         self.exchange.ports.drain(&mut incoming);
         incoming.drain(..).for_each(|message| self.accept(message));
         self.exchange.incoming = incoming;
-        self.exchange.horizon = horizon;
+        self.exchange.home.horizon = horizon;
         #[cfg(test)]
         if self.exchange.ignores_horizon {
-            self.exchange.horizon = u64::MAX;
+            self.exchange.home.horizon = u64::MAX;
         }
         self.read_notices();
-        if self.exchange.home.is_none() && !self.exchange.due.is_empty() {
-            self.refuse_behind_script();
-        }
         self.advance();
     }
 
-    /// Answers BUSY for the parts that were sent to this shard before a script had run for too long.
-    fn refuse_behind_script(&mut self) {
-        let gates = self.shared.gates.get() & Gates::BUSY;
-        let Err(error) = admission::admit(&self.shared, gates, self.config(), Flags::empty()) else { return };
-        let spared = self.shared.scripts.slow.clients();
-        for (ticket, message) in std::mem::take(&mut self.exchange.due) {
-            match message {
-                Message::Run(mut part) if part.can_be_refused(&spared) => {
-                    part.refuse(&error);
-                    self.send(part.origin, Message::Done(part));
-                }
-                message => self.exchange.due.push_back((ticket, message)),
-            }
-        }
-    }
-
-    fn accept(&mut self, message: Message) {
+    pub(super) fn accept(&mut self, message: Message) {
         let exchange = &mut self.exchange;
-        let ticket = match message {
-            Message::Run(ref part) => part.ticket,
-            Message::Lend { ticket, .. } => ticket,
-            Message::Return(shard) => return (exchange.needs, exchange.home) = (shard.needs(), Some(shard)),
+        match message {
+            Message::Run(ref part) => exchange.home.queue(part.ticket, message),
+            Message::Lend { ticket, .. } => exchange.home.queue(ticket, message),
+            Message::Return(shard) => {
+                exchange.home.welcome(shard);
+                self.keep_sweeping();
+            }
             Message::Loan { serial, shard } => {
                 let batch = exchange.batch(serial);
                 batch.arrived.push(shard);
-                if batch.arrived.len() == batch.borrowed.iter().count() {
+                if batch.arrived.len() == batch.borrowed.len() {
                     let index = batch.loan_part();
                     let (part, shards) = (batch.parts[index].take(), std::mem::take(&mut batch.arrived));
-                    exchange.jobs.push_back(Job { part: part.expect("the loan's part waits here"), shards });
+                    exchange.jobs.push_back(Job::new(part.expect("the loan's part waits here"), shards));
                 }
-                return;
             }
             Message::Done(mut part) => {
                 exchange.tasks.extend(part.deferred.follow_ups.drain(..));
-                let (batch, index) = (exchange.batch(part.serial), part.index);
-                batch.done.add(&if batch.borrowed.contains(index) { batch.borrowed } else { ShardSet::of(index) });
-                batch.was_refused |= std::mem::take(&mut part.was_refused);
-                return batch.parts[index] = Some(part);
-            }
-        };
-        let place = exchange.due.iter().rposition(|(other, _)| *other < ticket).map_or(0, |before| before + 1);
-        exchange.due.insert(place, (ticket, message));
-    }
-
-    /// Hands the home shard to what is next in ticket order.
-    fn advance(&mut self) {
-        let exchange = &mut self.exchange;
-        if exchange.due.front().is_some_and(|(ticket, _)| *ticket < exchange.horizon)
-            && let Some(shard) = exchange.home.take()
-        {
-            match exchange.due.pop_front() {
-                Some((_, Message::Run(part))) => exchange.jobs.push_back(Job { part, shards: vec![shard] }),
-                Some((_, Message::Lend { borrower, serial, .. })) => {
-                    self.send(borrower, Message::Loan { serial, shard })
-                }
-                _ => unreachable!("only these two are queued"),
+                exchange.batch(part.serial).take_back(part);
             }
         }
     }
 
     /// The next part that can run here. It owns its shards, so the core can go on turning meanwhile.
     pub fn next_job(&mut self) -> Option<Job> {
-        self.exchange.jobs.pop_front()
+        let job = self.exchange.jobs.pop_front()?;
+        if job.may_take_long && job.shards.iter().all(|shard| shard.id != self.id) {
+            self.let_shard_rest();
+            self.exchange.ports.slot(self.id).set_owner_busy(true);
+        }
+        self.exchange.is_in_job = true;
+        Some(job)
     }
 
-    /// Sends a job's shards and results home.
-    pub fn finish(&mut self, Job { mut part, shards }: Job) {
-        shards.into_iter().for_each(|shard| self.send(shard.id, Message::Return(shard)));
+    /// Passes a job's shards on, and sends its results home.
+    pub fn finish(&mut self, Job { mut part, shards, precedes_loan, .. }: Job) {
+        self.exchange.is_in_job = false;
+        if self.exchange.ports.slot(self.id).is_owner_busy() {
+            self.exchange.ports.slot(self.id).set_owner_busy(false);
+        }
+        for shard in shards {
+            match shard.id {
+                _ if precedes_loan => self.accept(Message::Loan { serial: part.serial, shard }),
+                id if id == self.id => self.exchange.home.welcome(shard),
+                _ => self.put_back(shard),
+            }
+        }
         part.requests = None;
-        let is_own_maintenance = part.origin == self.id && self.exchange.batch(part.serial).is_maintenance;
-        if !is_own_maintenance || self.exchange.needs.freed_slots > 0 {
+        let is_maintenance = part.origin == self.id && self.exchange.batch(part.serial).purpose == Purpose::Maintenance;
+        if !is_maintenance || self.exchange.home.needs.freed_slots > 0 {
             self.keep_sweeping();
         }
         self.send(part.origin, Message::Done(part));

@@ -1,15 +1,18 @@
 //! Runs a part. Its keys' hashes are known, so buckets and entries are fetched well before their ops run.
 
 use super::Core;
-use super::batch::{Extra, Op, OpFlags, Part, Requests};
 use super::buffers::BULKY_BYTES;
+use super::journal_waits;
+use super::part::{Extra, Part};
+use super::pieces::Pieces;
+use super::requests::{Op, OpFlags, Requests};
 use crate::clients::ClientClass;
 use crate::cores::Gates;
-use crate::memory;
+use crate::memory::{self, HeapChoice};
 use crate::resp::Error;
-use crate::runtime::{Caller, Ctx, Flags, Nesting, Workspace, admission, maintenance};
+use crate::runtime::{Ctx, Flags, MAX_CLOCK_LAG_MS, Nesting, Workspace, admission, maintenance};
 use crate::store::{Lookahead, Shard};
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// A part that has added more than this makes room for it before it ends.
 const MAX_UNPAID_BYTES: isize = 64 * 1024;
@@ -18,6 +21,17 @@ pub struct Job {
     pub(super) part: Box<Part>,
     #[expect(clippy::vec_box, reason = "shards move between cores by pointer")]
     pub(super) shards: Vec<Box<Shard>>,
+    pub(super) is_picked_up: bool,
+    pub(super) may_take_long: bool,
+    /// Its shard goes on to its batch's loan.
+    pub(super) precedes_loan: bool,
+}
+
+impl Job {
+    #[expect(clippy::vec_box, reason = "shards move between cores by pointer")]
+    pub(super) fn new(part: Box<Part>, shards: Vec<Box<Shard>>) -> Self {
+        Self { part, shards, is_picked_up: false, may_take_long: true, precedes_loan: false }
+    }
 }
 
 pub struct Executor {
@@ -27,10 +41,13 @@ pub struct Executor {
 }
 
 /// The ops to run, by their indexes in `requests`.
+#[derive(Clone, Copy)]
 struct Work<'a> {
     requests: &'a Requests,
     ops: &'a [u32],
-    callers: &'a [Arc<Caller>],
+    /// The batch's own requests, and the same ops' indexes there.
+    batch: &'a Requests,
+    batch_ops: &'a [u32],
 }
 
 impl Executor {
@@ -40,32 +57,52 @@ impl Executor {
 
     /// `serve_sockets` serves the core's sockets, for a script that runs long.
     pub fn run(&mut self, job: &mut Job, serve_sockets: &mut dyn FnMut()) {
-        job.shards.drain(..).for_each(|shard| self.workspace.keys.hold(shard));
         let part = &mut *job.part;
         let requests = part.requests.as_deref().expect("a part that is out has its requests");
-        let mut work = Work { requests, ops: &part.ops, callers: &requests.callers };
+        let now_ms = time_to_run(requests, &job.shards, self.workspace.clock_ms());
+        let own_heap = job.is_picked_up.then(|| job.shards[0].heap.make_current());
+        job.shards.drain(..).for_each(|shard| self.workspace.keys.hold(shard));
+        let mut work = Work { requests, ops: &part.ops, batch: requests, batch_ops: &part.ops };
         if let count @ 1.. = part.copy.ops.len() {
             self.in_order.extend(self.in_order.len() as u32..count as u32);
             (work.requests, work.ops) = (&part.copy, &self.in_order[..count]);
         }
-        let mut ctx = Ctx::new(&mut self.workspace, part.ticket, part.now_ms, Some(serve_sockets));
+        let mut ctx = Ctx::new(&mut self.workspace, part.ticket, now_ms, Some(serve_sockets));
         ctx.reply.bytes = std::mem::take(&mut part.replies);
         ctx.reply.long_strings = Some(std::mem::take(&mut part.long_strings));
         ctx.keys.change_log().long_words.0.extend_from_slice(&requests.long_words);
         run_ops(&mut ctx, work, &mut part.extras, &mut part.ends);
         ctx.finish();
+        if ctx.keys.is_logging() || ctx.shared.journal.is_active() {
+            journal_waits::find(&mut ctx, (work.requests, work.ops), &part.ops, &mut part.journal_waits);
+        }
         std::mem::swap(&mut part.effects, &mut ctx.keys.change_log().effects);
         ctx.keys.change_log().long_words.0.clear();
         part.long_strings = ctx.reply.long_strings.unwrap_or_default();
+        own_heap.map(HeapChoice::make_current);
+        let end_ms = ctx.keys.now_ms();
         (part.replies, part.deferred) = (ctx.reply.bytes, ctx.deferred);
         job.shards.extend(self.workspace.keys.release());
+        job.shards.iter_mut().for_each(|shard| shard.time_ms = end_ms);
     }
+}
+
+/// A part runs at its batch's time unless that has gone stale, and never before its shards' last part did.
+#[inline]
+fn time_to_run(batch: &Requests, shards: &[Box<Shard>], clock_ms: i64) -> i64 {
+    let batch_ms = batch.time_ms.load(Relaxed);
+    if !(0..=MAX_CLOCK_LAG_MS).contains(&(clock_ms - batch_ms)) {
+        batch.time_ms.store(clock_ms, Relaxed);
+        return clock_ms;
+    }
+    // A shard is ahead of the clock only where that has been stepped back.
+    shards.iter().map(|shard| shard.time_ms.min(clock_ms)).fold(batch_ms, i64::max)
 }
 
 #[inline(never)]
 fn run_ops<'a>(
     ctx: &mut Ctx<'a>,
-    Work { requests, ops, callers }: Work<'a>,
+    Work { requests, ops, batch, batch_ops }: Work<'a>,
     extras: &mut [Extra],
     ends: &mut Vec<usize>,
 ) {
@@ -77,6 +114,7 @@ fn run_ops<'a>(
         output_bytes: ctx.config().client_output_buffer_limit.normal.hard,
     };
     let (mut extras, mut caller, mut caller_mark) = (extras.iter_mut(), u16::MAX, 0);
+    let mut pieces = Pieces::default();
     ends.resize(ops.len(), 0);
     for (position, (&index, end)) in ops.iter().zip(ends).enumerate() {
         let guess = lookahead.advance(ctx.keys, ops, position, |&index| requests.ops[index as usize].target());
@@ -84,7 +122,7 @@ fn run_ops<'a>(
         let args = requests.args(op);
         if op.caller != caller {
             (caller, caller_mark) = (op.caller, ctx.reply.mark());
-            ctx.caller = &callers[usize::from(caller)];
+            ctx.caller = &batch.callers[usize::from(caller)];
             ctx.keys.set_touches(ctx.caller.touches);
         }
         ctx.reply.protocol = op.protocol;
@@ -95,16 +133,27 @@ fn run_ops<'a>(
         } else {
             keys.forget_location();
         }
-        if op.flags.contains(OpFlags::EXTRA) {
+        if !op.flags.intersects(OpFlags::EXTRA | OpFlags::PIECE) {
+            if checks.pass(ctx, op, requests, caller_mark) {
+                ctx.call(op.command, args);
+            }
+            ctx.finish_request();
+        } else if op.flags.contains(OpFlags::PIECE) {
+            pieces.begin(ctx, batch, op, batch_ops[position]);
+            if checks.pass(ctx, op, requests, caller_mark) {
+                if !op.flags.contains(OpFlags::LATER_PIECE) {
+                    ctx.stats.commands[op.command.derived.id].calls.add(1);
+                }
+                ctx.invoke(op.command, args);
+            }
+            ctx.finish_request();
+            if ops.get(position + 1).is_none_or(|&next| requests.ops[next as usize].request != op.request) {
+                pieces.end(ctx, batch);
+            }
+        } else {
             run_with_extra(ctx, op, requests, extras.next().expect("extras are in op order"), &mut checks);
-        } else if checks.pass(ctx, op, requests, caller_mark) {
-            if op.flags.contains(OpFlags::LATER_PIECE) {
-                ctx.invoke(op.command, args)
-            } else {
-                ctx.call(op.command, args)
-            };
+            ctx.finish_request();
         }
-        ctx.finish_request();
         *end = ctx.reply.mark();
     }
     if checks.admission && memory::added_by_thread() - checks.paid_up_to > MAX_UNPAID_BYTES {
@@ -182,7 +231,7 @@ fn admit_again(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, mut flags: Flags
 fn run_with_extra(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, extra: &mut Extra, checks: &mut LateChecks) {
     if let Some(task) = extra.task.take() {
         ctx.keys.set_touches(true);
-        (task.run)(ctx);
+        task(ctx);
         ctx.place = Nesting::Top;
         return ctx.reply.truncate(0);
     }

@@ -1,6 +1,7 @@
 //! What a core does because time has passed, and how long it may sleep.
 
 use super::Core;
+use super::batch::Purpose;
 use super::client_limits::ClientMemory;
 use crate::cores::Gates;
 use crate::memory::{self, lazy_free};
@@ -99,7 +100,7 @@ impl Core {
 
     fn submit_maintenance(&mut self, task: Task) {
         if self.exchange.has_room_for_tasks() {
-            self.submit_task(task, true);
+            self.submit_task(task, Purpose::Maintenance);
             // Parsing comes next, and would keep every shard waiting for this ticket.
             while self.send_one() {}
         }
@@ -111,7 +112,14 @@ impl Core {
 
     fn needs_maintenance(&self, gates: Gates) -> bool {
         !self.exchange.maintenance_in_flight
-            && maintenance::is_needed(&self.shared, self.id, self.exchange.needs, self.config(), gates, self.now_ms)
+            && maintenance::is_needed(
+                &self.shared,
+                self.id,
+                self.exchange.home.needs,
+                self.config(),
+                gates,
+                self.now_ms,
+            )
     }
 
     /// Gives back what the core has kept for speed and no longer needs, and has holes closed.
@@ -136,7 +144,8 @@ impl Core {
         memory::measure_overhead();
         self.workspace.scripting.forget_removed();
         self.shared.pressure.consider_compaction(shard, self.config());
-        if !is_idle && !self.exchange.maintenance_in_flight {
+        // Other cores may have used the shard since it was last here.
+        if self.timers.sweeps_left >= SWEEPS_AFTER_WORK - 2 && !self.exchange.maintenance_in_flight {
             self.submit_maintenance(Task::new(ShardSet::of(shard), move |ctx| maintenance::tidy(ctx, shard)));
         }
     }
@@ -158,7 +167,7 @@ impl Core {
     pub fn rest(&self) -> Rest {
         let gates = self.shared.gates.get();
         let has_room = self.exchange.has_room_for_tasks();
-        if self.exchange.has_jobs() || self.can_plan() || has_room && !self.exchange.tasks.is_empty() {
+        if !self.exchange.jobs.is_empty() || self.can_plan() || has_room && !self.exchange.tasks.is_empty() {
             return Rest::Continue;
         }
         if has_room && self.needs_maintenance(gates) {
@@ -168,11 +177,11 @@ impl Core {
                 Rest::Continue
             };
         }
-        if self.exchange.awaits_horizon() {
+        if self.exchange.home.awaits_horizon() {
             return Rest::Yield;
         }
         let can_expire = !self.exchange.maintenance_in_flight && has_room && maintenance::may_remove(gates);
-        let due_ms = Some(self.exchange.needs.due_ms).filter(|&due| due != NEVER && can_expire);
+        let due_ms = Some(self.exchange.home.needs.due_ms).filter(|&due| due != NEVER && can_expire);
         let sweeps = self.timers.sweeps_left > 0 || self.timers.watches_clients || self.config().timeout > 0;
         let wall_ms = [
             due_ms.map(|due_ms| due_ms.min(i64::MAX as u64) as i64),

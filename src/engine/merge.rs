@@ -1,34 +1,39 @@
 //! Puts the replies of a batch's parts back into request order.
 
-use super::batch::{Batch, OpFlags, Part, Run};
+use super::batch::{Batch, Run};
 use super::buffers::BULKY_BYTES;
+use super::part::Part;
+use super::requests::{Op, OpFlags};
 use crate::clients::Notice;
 use crate::memory::{Block, Chain};
 use crate::resp::{Error, Reply};
 use crate::runtime::{Command, Flags, Merge, Route};
+use crate::store::effects::Cause;
 use crate::text::parse_int;
 use hashbrown::HashSet;
 use std::ops::Range;
 
 impl Batch {
     #[inline]
-    fn part(&self, shard: usize, loan_part: usize) -> &Part {
-        self.parts[self.part_index(shard, loan_part)].as_deref().expect("the run's parts are back")
+    fn part(&self, op: &Op) -> &Part {
+        self.parts[self.part_index(op)].as_deref().expect("the run's parts are back")
     }
 
     /// Puts `error` in place of the reply to every request that has changed something.
     #[cold]
     pub fn fail_writes(&mut self, error: &Error) {
         let effects = self.part_indexes().filter_map(|index| Some(&self.parts[index].as_deref()?.effects));
-        let records = effects.flat_map(|effects| (0..effects.len()).map(|index| effects.get(index).0));
-        let writes: HashSet<u32> = records.filter(|record| !record.incidental).map(|record| record.request).collect();
+        let records = effects.flat_map(|effects| effects.records()).filter(|record| record.cause == Cause::Write);
+        let writes: HashSet<u32> = records.map(|record| record.request).collect();
         for index in self.part_indexes() {
-            let Some(part) = self.parts[index].as_deref_mut() else { continue };
+            // A part that was one run without writes may have given its replies away.
+            let has_replies = |part: &&mut Part| part.ends.last() == Some(&part.replies.len());
+            let Some(part) = self.parts[index].as_deref_mut().filter(has_replies) else { continue };
             let (mut reply, mut ends) = (Reply::default(), Vec::new());
             for (position, op) in part.ops.iter().map(|&op| &self.requests.ops[op as usize]).enumerate() {
                 let mut original = Chain::default();
                 part.write_replies(part.reply_range(position..position + 1), &mut original);
-                if !original.is_empty() && writes.contains(&op.request) && !op.command.flags.contains(Flags::PUBSUB) {
+                if !original.is_empty() && writes.contains(&op.request) {
                     reply.error(error);
                 } else {
                     original.stretches().for_each(|(bytes, _)| reply.raw(bytes));
@@ -48,9 +53,8 @@ impl Batch {
 
     /// Appends a run's replies.
     pub fn merge_replies(&mut self, run: &Run, output: &mut Chain) {
-        let loan_part = self.loan_part();
-        if let Some(shard) = run.shards.only().filter(|_| run.replies_are_whole) {
-            let (first, index) = (self.positions[run.ops.start] as usize, self.part_index(shard, loan_part));
+        if let Some(index) = run.shards.only().filter(|_| run.replies_are_whole) {
+            let first = self.positions[run.ops.start] as usize;
             let Some(part) = self.parts[index].as_deref_mut() else { unreachable!("the run's parts are back") };
             if part.replies.len() >= BULKY_BYTES && part.ends.len() == run.ops.len() && part.long_strings.is_empty() {
                 return output.push_block(Block::Owned(std::mem::take(&mut part.replies)));
@@ -60,7 +64,7 @@ impl Batch {
         let ops = &self.requests.ops;
         let reply = |index: usize| {
             let position = self.positions[index] as usize;
-            let part = self.part(usize::from(ops[index].shard), loan_part);
+            let part = self.part(&ops[index]);
             (part, part.reply_range(position..position + 1))
         };
         let mut index = run.ops.start;

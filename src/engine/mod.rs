@@ -2,8 +2,11 @@
 //!
 //! ```text
 //! plan      parse ready connections into a batch, and route each request
-//! exchange  take one ticket; send each shard its part, or ask for a loan; keep ticket order
-//! execute   run a part that is due, with its shards
+//! exchange  take one ticket; send each shard its part, or ask for a loan
+//! pickup    or take the shard, where it rests and the work is brief
+//! home      give the core's own shard to parts in ticket order
+//! execute   run a part, with its shards
+//! hand_in   pass a finished batch's effects and messages on in ticket order
 //! deliver   have the replies merged back into request order, and give them to their connections
 //! ```
 //!
@@ -18,13 +21,20 @@ mod connection;
 mod deliver;
 mod exchange;
 mod execute;
+mod hand_in;
+mod home;
 mod housekeeping;
 mod input;
+mod journal_waits;
 mod merge;
 mod notices;
 mod output;
+mod part;
+mod pickup;
+mod pieces;
 mod plan;
 mod queues;
+mod requests;
 mod route;
 #[cfg(test)]
 mod simulation;

@@ -1,16 +1,18 @@
 //! What reaches a core outside the order of tickets: published messages, wake-ups, tasks and closings.
 
 use super::Core;
-use crate::clients::{Frame, Notice, Stamp};
+use crate::clients::{ClientAddress, Frame, Message, Notice, Stamp};
 use crate::memory::SharedBytes;
 use crate::resp::Protocol;
 
 /// What must not overtake the replies under way.
+#[derive(Clone)]
 pub struct Held {
     stamp: Stamp,
     content: Content,
 }
 
+#[derive(Clone)]
 enum Content {
     Message(Frame),
     Raw(SharedBytes),
@@ -22,33 +24,39 @@ impl Core {
         self.exchange.tasks.extend(std::iter::from_fn(|| self.shared.tasks.receive(self.id)));
         let mut read_bytes = 0;
         while let Some(notice) = self.shared.clients.notices.receive(self.id) {
-            let (address, held) = match notice {
-                Notice::Message { client, stamp, frame, queued_bytes } => {
-                    read_bytes += queued_bytes as usize;
-                    (client, Held { stamp, content: Content::Message(frame) })
+            match notice {
+                Notice::Messages { ticket, messages, queued_bytes } => {
+                    read_bytes += queued_bytes;
+                    for Message { order: (request, _), frame, to } in messages {
+                        let held = Held { stamp: (ticket, request), content: Content::Message(frame) };
+                        to.into_iter().for_each(|client| self.write_or_hold(client, &held));
+                    }
                 }
-                Notice::Raw { client, bytes } => (client, Held { stamp: (u64::MAX, 0), content: Content::Raw(bytes) }),
+                Notice::Raw { client, bytes } => {
+                    self.write_or_hold(client, &Held { stamp: (u64::MAX, 0), content: Content::Raw(bytes) })
+                }
                 Notice::Wake { client, reply } => {
                     if self.connections.find(client).is_some() {
                         self.wake(client.slot, reply);
                     }
-                    continue;
                 }
                 Notice::Close(client) => {
                     if self.connections.slots.get(client.slot as usize).is_some_and(|it| it.client.address == client) {
                         self.abort(client.slot);
                     }
-                    continue;
                 }
-            };
-            match self.connections.find(address) {
-                Some(connection) if connection.in_flight() => connection.held.push_back(held),
-                Some(_) => self.write_held(address.slot, &held),
-                None => {}
             }
         }
         if read_bytes > 0 {
             self.shared.clients.notices.note_read(self.id, read_bytes);
+        }
+    }
+
+    fn write_or_hold(&mut self, client: ClientAddress, held: &Held) {
+        match self.connections.find(client) {
+            Some(connection) if connection.in_flight() => connection.held.push_back(held.clone()),
+            Some(_) => self.write_held(client.slot, held),
+            None => {}
         }
     }
 

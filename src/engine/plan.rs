@@ -76,7 +76,9 @@ impl Core {
         let requests = Batch::requests_mut(requests);
         let (first_op, bulk_bytes) = (requests.ops.len(), self.workspace.config().proto_max_bulk_len);
         let answers = parts[self.shared.placement.shards].get_or_insert_default();
-        let lists = Lists { ops: &mut requests.ops, callers: &mut requests.callers, extras, answers };
+        let (ops, callers, splits) = (&mut requests.ops, &mut requests.callers, &mut requests.splits);
+        let lists = Lists { ops, callers, splits, extras, answers };
+        let listens = session.is_subscribed() || session.is_monitor;
         let in_flight = connection.in_flight();
         let mut router = Router::new(&self.shared, &mut self.workspace, lists, session, gates, self.now_ms, in_flight);
         let mut mover = RequestMover {
@@ -104,7 +106,10 @@ impl Core {
             batch.runs.push(Run {
                 slot,
                 sequence: connection.planned_runs,
+                first_late: outcome.first_late.unwrap_or(ops.end),
                 ops,
+                journal_wait: 0,
+                listens,
                 shards: outcome.shards,
                 replies_are_whole: outcome.replies_are_whole,
                 stalls,
@@ -136,7 +141,10 @@ impl Core {
         match step {
             Step::Next => self.connections.mark_ready(slot),
             Step::Delayed => self.delay(slot, gates),
-            Step::Close => self.connections.get(slot).state = self.connections.get(slot).state.max(State::Closing),
+            Step::Close => {
+                let state = &mut self.connections.get(slot).state;
+                *state = State::Closing.max(*state);
+            }
             Step::Abort => self.abort(slot),
             Step::Overflow => self.drop_for_input(slot),
             Step::NeedsInput | Step::Stall | Step::StallAndEndBatch | Step::AwaitReplies => {}

@@ -1,19 +1,13 @@
-//! What joins the cores: the ticket counter, the horizon, and a queue for each pair.
-//!
-//! ```text
-//! sender:    t = take_ticket(); push the parts; publish(t)
-//! receiver:  h = horizon(); drain the queues; run the parts below h
-//! ```
-//!
-//! The horizon is the lowest ticket that is not published. Senders move it, so a receiver reads one word
-//! however many cores there are, and a doorbell tells it which queues to look at.
+//! What joins the cores: the tickets, a slot for each shard, and a queue for each pair of cores, with a doorbell that
+//! tells a receiver which queues to look at.
 //!
 //! Each queue has one sender and one receiver. It takes 2 KB, so it exists only while its sender is at work, and above
 //! `MAX_QUEUES` cores several senders share one. It is unbounded, so that a core can always publish its ticket; what
 //! bounds it is the number of batches in flight.
 
 use super::exchange::{MAX_BATCHES, Message};
-use crate::cores::Clock;
+use crate::cores::{Slot, Tickets};
+use crate::store::Shard;
 use crossbeam_channel::{Receiver, Sender, unbounded};
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
@@ -26,11 +20,8 @@ const MAX_QUEUES: usize = 64;
 type Queue = Arc<(Sender<Message>, Receiver<Message>)>;
 
 pub struct Queues {
-    next: CachePadded<AtomicU64>,
-    horizon: CachePadded<AtomicU64>,
-    /// A ring with `t + 1` at place `t` once ticket `t` is published. No batch finishes above the horizon,
-    /// so the batches that may be in flight bound its size.
-    published: Box<[AtomicU64]>,
+    tickets: Tickets,
+    slots: Box<[CachePadded<Slot<Shard>>]>,
     /// For each core, a bit for each of its queues that has been pushed to.
     doorbells: Box<[CachePadded<AtomicU64>]>,
     /// By receiver and then by sender. A sender takes the lock only to open or close the queue.
@@ -48,45 +39,24 @@ pub struct Ports {
 impl Queues {
     pub(super) fn connect(cores: usize) -> Vec<Ports> {
         let queues = Arc::new(Self {
-            next: CachePadded::default(),
-            horizon: CachePadded::default(),
-            published: (0..(cores * MAX_BATCHES).next_power_of_two()).map(|_| AtomicU64::new(0)).collect(),
+            tickets: Tickets::new(cores, cores * MAX_BATCHES),
+            slots: (0..cores).map(|_| CachePadded::default()).collect(),
             doorbells: (0..cores).map(|_| CachePadded::default()).collect(),
             inboxes: (0..cores).map(|_| (0..cores.min(MAX_QUEUES)).map(|_| Mutex::default()).collect()).collect(),
         });
         (0..cores).map(|id| Ports { queues: queues.clone(), id, outboxes: vec![None; cores].into() }).collect()
     }
-
-    fn place(&self, ticket: u64) -> &AtomicU64 {
-        &self.published[ticket as usize & (self.published.len() - 1)]
-    }
 }
 
 impl Ports {
-    /// A ticket and its time. The clock is read between seeing the counter and moving it, so time never
-    /// runs backwards along tickets unless the clock itself does.
-    pub fn take_ticket(&self, clock: &dyn Clock) -> (u64, i64) {
-        let next = &self.queues.next;
-        loop {
-            let ticket = next.load(SeqCst);
-            let now_ms = clock.unix_ms();
-            if next.compare_exchange(ticket, ticket + 1, SeqCst, SeqCst).is_ok() {
-                return (ticket, now_ms);
-            }
-        }
-    }
-
-    /// Says that all of a ticket's parts have been pushed.
-    pub fn publish(&self, ticket: u64) {
-        let queues = &*self.queues;
-        queues.place(ticket).store(ticket + 1, SeqCst);
-        let advance = |horizon| (queues.place(horizon).load(SeqCst) == horizon + 1).then_some(horizon + 1);
-        while queues.horizon.fetch_update(SeqCst, SeqCst, advance).is_ok() {}
+    #[inline]
+    pub fn tickets(&self) -> &Tickets {
+        &self.queues.tickets
     }
 
     #[inline]
-    pub fn horizon(&self) -> u64 {
-        self.queues.horizon.load(SeqCst)
+    pub fn slot(&self, shard: usize) -> &Slot<Shard> {
+        &self.queues.slots[shard]
     }
 
     pub fn push(&mut self, to: usize, message: Message) {

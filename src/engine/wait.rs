@@ -1,8 +1,9 @@
 //! Connections that wait for one request: because its session is carried with it, or because it has blocked.
 
 use super::Core;
-use super::batch::{Batch, Op, OpFlags, Run};
+use super::batch::{Batch, Run};
 use super::connection::{Progress, State};
+use super::requests::{Op, OpFlags};
 use crate::resp::Reply;
 use crate::runtime::{Blocked, Flags, blocking};
 use std::time::Instant;
@@ -27,7 +28,7 @@ impl Core {
     pub(super) fn end_stall(&mut self, batch: &mut Batch, run: &Run) {
         let last = run.ops.end - 1;
         let op = batch.requests.ops[last];
-        let index = batch.part_index(usize::from(op.shard), batch.loan_part());
+        let index = batch.part_index(&op);
         let extras = batch.parts[index].as_deref_mut().map(|part| &mut part.extras[..]).unwrap_or_default();
         let extra = extras.iter_mut().find(|extra| extra.op as usize == last).expect("an op that stalls has an extra");
         let connection = self.connections.get(run.slot);

@@ -72,8 +72,8 @@ impl Script {
     pub fn examine(source: &[u8], key_ranges: KeyRanges) -> Result<Script> {
         let (flags, body_start) = shebang::of_script(source)?;
         let code = Arc::new(Code { source: source.into(), body_start });
-        let keeps_to_keys = analysis::script_keeps_to_keys(code.body(), key_ranges);
-        let program = Program { code, function: None, flags, keeps_to_keys, stateful: false };
+        let proof = analysis::examine_script(code.body(), key_ranges);
+        let program = Program { code, function: None, flags, proof, loans: Default::default(), stateful: false };
         Ok(Script { sha: sha_of(source), program, last_used: AtomicU64::new(0), removed: AtomicBool::new(false) })
     }
 }
@@ -167,6 +167,10 @@ impl Cache {
         let flushed = std::mem::take(&mut *self.contents.write());
         flushed.scripts.values().for_each(|script| script.removed.store(true, Relaxed));
         self.removals.fetch_add(1, Release);
+    }
+
+    pub fn scripts(&self) -> Vec<Arc<Script>> {
+        self.contents.read().scripts.values().cloned().collect()
     }
 
     /// How many scripts are cached, and the length of their sources.

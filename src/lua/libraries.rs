@@ -11,7 +11,7 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::vm::Code;
-use super::{KeyRanges, Program, Scripting, analysis, shebang};
+use super::{KeyRanges, Program, Proof, Scripting, analysis, shebang};
 use crate::resp::{Error, Result};
 
 pub struct Function {
@@ -87,7 +87,8 @@ impl Scripting {
                 code: code.clone(),
                 function: Some(position),
                 flags: Some(function.flags),
-                keeps_to_keys: function.closed_at.is_some_and(|line| analysis.function_keeps_to_keys(line)),
+                proof: function.closed_at.map_or(Proof::Nothing, |line| analysis.proof_for(line)),
+                loans: Default::default(),
                 stateful: function.closed_at.is_none(),
             };
             functions.push(Arc::new(Function { name, description: function.description, program }));
@@ -107,12 +108,16 @@ impl Libraries {
     }
 
     fn note_predecessors(&mut self, before: &Libraries) {
-        let needing_all = self.functions.iter().filter(|(_, function)| !function.program.keeps_to_keys);
+        let needing_all = self.functions.iter().filter(|(_, function)| function.program.proof == Proof::Nothing);
         let predecessors = needing_all.filter_map(|(name, _)| {
-            let replaced = before.functions.get(name).filter(|function| function.program.keeps_to_keys);
+            let replaced = before.functions.get(name).filter(|function| function.program.proof != Proof::Nothing);
             Some((name.clone(), replaced.or(before.predecessors.get(name))?.clone()))
         });
         self.predecessors = predecessors.collect();
+    }
+
+    pub fn functions(&self) -> impl Iterator<Item = &Function> {
+        self.functions.values().map(Arc::as_ref)
     }
 
     pub fn function_count(&self) -> usize {

@@ -22,12 +22,13 @@ mod shebang;
 mod stacks;
 mod vm;
 
-pub use analysis::{KeyRange, KeyRanges};
+pub use analysis::{CommandKeys, KeyRange, KeyRanges, Proof};
 pub use scripting::{Scripting, Scripts};
 pub use shebang::ScriptFlags;
 pub use vm::Host;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 /// A script or a function, with what is known before it runs.
 pub struct Program {
@@ -36,10 +37,11 @@ pub struct Program {
     function: Option<usize>,
     /// Absent for a script without a shebang, whose commands are checked one by one instead.
     pub flags: Option<ScriptFlags>,
-    /// It provably reaches only the keys that it declares.
-    pub keeps_to_keys: bool,
+    pub proof: Proof,
+    /// Its calls that have needed a loan, and those among them that have needed every shard.
+    pub loans: [AtomicU64; 2],
     /// It has upvalues, in which it may keep state between calls.
-    stateful: bool,
+    pub stateful: bool,
 }
 
 impl Program {

@@ -32,7 +32,7 @@ pub use compaction::Mover;
 pub use count::{
     added_by_thread, allocated, baseline, count_data, holes, measure_baseline, measure_overhead, peak, report, used,
 };
-pub use heap::give_thread_a_heap;
+pub use heap::{HeapChoice, give_thread_a_heap};
 pub use pages::{release_spare_pages, set_limit};
 pub use system::{allow_huge_pages, out_of_memory, refuse_huge_pages, resident, set_up};
 

@@ -39,6 +39,11 @@ pub struct CommandStats {
     pub calls: Counter,
     pub rejected: Counter,
     pub failed: Counter,
+    /// Requests that this core has split by key.
+    pub splits: Counter,
+    /// Requests that have needed a loan, and those among them that have needed every shard.
+    pub loans: Counter,
+    pub loans_of_all: Counter,
     /// Nanoseconds. For quick commands it is a weighted sample; its `sum` is the time spent.
     pub durations_ns: OnceLock<Box<Histogram>>,
 }
@@ -60,8 +65,11 @@ pub struct CoreStats {
     pub output_limit_closes: Counter,
     pub evicted_clients: Counter,
     pub batches: Counter,
-    /// Batches that borrowed shards.
+    /// Batches that borrowed shards, and those among them that borrowed every shard.
     pub loans: Counter,
+    pub loans_of_all: Counter,
+    /// Shards that it has picked up instead of waking their cores.
+    pub pickups: Counter,
     /// Time spent polling for work or asleep. The rest of the uptime is the core's load.
     pub idle_us: Counter,
     /// When the current sleep began, in microseconds of uptime; 0 while awake.
@@ -116,15 +124,16 @@ impl CoreStats {
     /// Every shard must be held. The core may still be counting its sockets' traffic, and a counter that it is adding
     /// to in that very instant keeps its value: that is the price of counters without atomic additions.
     pub fn reset(&self) {
-        for CommandStats { calls, rejected, failed, durations_ns } in &self.commands {
-            [calls, rejected, failed].iter().for_each(|counter| counter.set(0));
+        for CommandStats { calls, rejected, failed, splits, loans, loans_of_all, durations_ns } in &self.commands {
+            [calls, rejected, failed, splits, loans, loans_of_all].iter().for_each(|counter| counter.set(0));
             durations_ns.get().inspect(|durations| durations.reset());
         }
         let keys = [&self.keys.hits, &self.keys.misses, &self.keys.expired, &self.keys.evicted];
         let clients =
             [&self.connections, &self.rejected_connections, &self.input_limit_closes, &self.output_limit_closes];
         let traffic = [&self.input_bytes, &self.output_bytes, &self.reads, &self.writes];
-        let work = [&self.error_replies, &self.evicted_clients, &self.batches, &self.loans];
+        let work =
+            [&self.error_replies, &self.evicted_clients, &self.batches, &self.loans, &self.loans_of_all, &self.pickups];
         keys.iter().chain(&clients).chain(&traffic).chain(&work).for_each(|counter| counter.set(0));
         self.keys.expiry_lag_ms.reset();
         self.errors.lock().clear();

@@ -1,11 +1,11 @@
 //! Commands that wait. A blocked command queues on each of its keys; when a request leaves one of them
 //! with something to take, the command is run again, on that key alone, before the next request.
 //!
-//! While a waiter has keys on several shards, a request that may fill a key on one of them borrows them all, so that
-//! the waiter is served exactly as it would be on a single shard.
+//! While a waiter has keys on several shards, a request that may fill one of those keys borrows them all, so that the
+//! waiter is served exactly as it would be on a single shard.
 
 use super::{Ctx, Shared, Task};
-use crate::clients::{Notice, Waiter};
+use crate::clients::{Notice, Waiter, WaiterReach};
 use crate::resp::{Args, Error, OwnedArgs, Reply, Result};
 use crate::store::{Kind, ShardSet};
 use crate::text::parse_int;
@@ -37,12 +37,15 @@ pub fn block(ctx: &mut Ctx, args: Args<'_>, keys: Range<usize>, kind: Kind, time
         return Ok(());
     };
     let (placement, waiters) = (ctx.shared.placement, &ctx.shared.clients.waiters);
-    let others = command.key_words(args).filter(|(word, _)| !keys.contains(word));
-    let needs = others.map(|(word, _)| placement.shard_of(&args[word])).collect();
-    let all: ShardSet = command.key_words(args).map(|(word, _)| placement.shard_of(&args[word])).collect();
-    let spans = if all.only().is_none() { all } else { ShardSet::default() };
-    waiters.count_cross_shard(&spans, 1);
-    let waiter = Arc::new(Waiter { request: args.collect(), keys, kind, needs, spans, ..keyless_waiter(ctx) });
+    let destination = command.key_words(args).find(|(word, _)| !keys.contains(word));
+    let destination = destination.map(|(word, _)| placement.locate(&args[word]).1);
+    let shards: ShardSet = command.key_words(args).map(|(word, _)| placement.shard_of(&args[word])).collect();
+    let reaches_further = shards.only().is_none() || destination.is_some() && placement.shards > 1;
+    let reach = reaches_further.then(|| Box::new(WaiterReach { shards, destination }));
+    let waiter = Arc::new(Waiter { request: args.collect(), keys, kind, reach, ..keyless_waiter(ctx) });
+    if let Some(reach) = &waiter.reach {
+        waiters.reach.add(waiter.keys().map(|key| placement.locate(key).1), **reach);
+    }
     for key in waiter.keys() {
         if waiters.on_shard(placement.shard_of(key)).add(waiter.db, key, &waiter) {
             ctx.keys.set_awaited(waiter.db, key, true);
@@ -74,15 +77,16 @@ fn keyless_waiter(ctx: &Ctx) -> Waiter {
         request: OwnedArgs::default(),
         keys: 0..0,
         kind: Kind::List,
-        needs: ShardSet::default(),
-        spans: ShardSet::default(),
+        reach: None,
         claimed: false.into(),
     }
 }
 
 /// Takes a claimed waiter off whatever keys still have it. Its connection calls this once.
 pub fn forget(shared: &Shared, waiter: Arc<Waiter>) {
-    shared.clients.waiters.count_cross_shard(&waiter.spans, -1);
+    if let Some(reach) = &waiter.reach {
+        shared.clients.waiters.reach.remove(waiter.keys().map(|key| shared.placement.locate(key).1), **reach);
+    }
     if Arc::strong_count(&waiter) > 1 && !waiter.keys.is_empty() {
         let shards: ShardSet = waiter.keys().map(|key| shared.placement.shard_of(key)).collect();
         for shard in shards.iter() {
@@ -109,6 +113,8 @@ pub fn recheck_database(ctx: &mut Ctx, db: usize) {
         let queues = ctx.shared.clients.waiters.on_shard(shard);
         ctx.keys.ready_keys().extend(queues.in_db(db).map(|(key, _)| (db, key.into())));
     }
+    // A client that waits on several of them gets the same one however they lie among the shards.
+    ctx.keys.ready_keys().sort();
 }
 
 #[inline(never)]
@@ -132,11 +138,14 @@ fn serve_key(ctx: &mut Ctx, db: usize, key: Box<[u8]>) {
     {
         if waiter.kind != kind {
             skipped += 1;
-        } else if !ctx.keys.held().covers(&waiter.needs) && !waiter.is_claimed() {
-            // The push was routed before this waiter arrived. A task fetches the missing shard, and those
-            // behind the waiter keep their turn.
-            let shards = waiter.needs.iter().chain([shard]).collect();
-            return ctx.deferred.follow_ups.push(Task::new(shards, move |ctx| ctx.keys.ready_keys().push((db, key))));
+        } else if waiter.reach.as_ref().is_some_and(|reach| !ctx.keys.held().covers(&reach.shards))
+            && !waiter.is_claimed()
+        {
+            // The push was routed before this waiter arrived, so the waiter may as well have arrived after it. A task
+            // tries its keys in their order, and those behind it keep their turn.
+            let shards = waiter.reach.as_ref().map_or(ShardSet::of(shard), |reach| reach.shards);
+            let retry = move |ctx: &mut Ctx| ctx.keys.ready_keys().extend(waiter.keys().map(|key| (db, key.into())));
+            return ctx.deferred.follow_ups.push(Task::new(shards, retry));
         } else {
             dequeue(ctx, &waiter);
             if waiter.claim()

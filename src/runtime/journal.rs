@@ -1,16 +1,18 @@
 //! Puts the effects of all batches into ticket order: the stream that the log and replicas receive.
 //!
-//! While any sink is attached, every batch hands in its effects, even none, and its replies wait until
-//! all batches up to it have reached the sinks and the sinks hold them safely.
+//! A batch with effects hands them in when its parts are back. They reach the sinks once every earlier batch has
+//! finished, and the ticket is released once the sinks hold them safely. A batch without effects hands in nothing.
 
-use crate::cores::Wakeups;
-use crate::memory::{Chain, SharedBytes};
-use crate::resp::{Error, write_command, write_shared_command};
+use super::chunk::{Chunk, write_select};
+use crate::cores::{InOrder, Milestone, NO_TICKET, Wakeups};
+use crate::memory::SharedBytes;
+use crate::resp::Error;
 use crate::store::effects::Effects;
 use parking_lot::Mutex;
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+const SPARE_CHUNKS: usize = 4;
 
 /// Its methods are called on cores, one call at a time, with the journal locked.
 pub trait JournalSink: Send + Sync {
@@ -22,52 +24,12 @@ pub trait JournalSink: Send + Sync {
         self.append(bytes);
     }
 
+    /// Whether it gets published messages besides changes.
+    fn takes_messages(&self) -> bool;
+
     /// All batches before ticket `next` have been appended. Gives whether their replies may leave; if not,
-    /// the sink calls `Journal::release_replies` when they may.
+    /// the sink calls `pass` on `Journal::released` when they may.
     fn commit(&self, next: u64) -> bool;
-}
-
-/// The effects of one batch.
-#[derive(Default)]
-pub struct Chunk {
-    bytes: Chain,
-    /// The database that the bytes expect to be selected, and the one that they leave selected.
-    dbs: Option<(u16, u16)>,
-}
-
-fn write_select(out: &mut Vec<u8>, db: u16) {
-    write_command(out, ["SELECT", itoa::Buffer::new().format(db)]);
-}
-
-impl Chunk {
-    /// Merges the effects of a batch's parts into request order. A request with several becomes a transaction.
-    pub fn merge(&mut self, parts: &[&Effects]) {
-        let mut records: Vec<_> = parts.iter().flat_map(|part| (0..part.len()).map(|index| part.get(index))).collect();
-        if parts.len() > 1 {
-            records.sort_by_key(|(record, _)| record.request);
-        }
-        for request in records.chunk_by(|(a, _), (b, _)| a.request == b.request) {
-            let atomic = request.len() > 1 && request.iter().filter(|(record, _)| !record.incidental).count() > 1;
-            for (nth, (record, words)) in request.iter().enumerate() {
-                let (_, selected) = self.dbs.get_or_insert((record.db, record.db));
-                if std::mem::replace(selected, record.db) != record.db {
-                    write_select(&mut self.bytes.tail, record.db);
-                }
-                if atomic && nth == 0 {
-                    write_command(&mut self.bytes.tail, ["MULTI"]);
-                }
-                write_shared_command(&mut self.bytes, words.clone());
-            }
-            if atomic {
-                write_command(&mut self.bytes.tail, ["EXEC"]);
-            }
-        }
-    }
-
-    fn clear(&mut self) {
-        self.dbs = None;
-        self.bytes.clear(256 * 1024);
-    }
 }
 
 /// The attached sinks, each with the database that its stream has selected.
@@ -86,14 +48,15 @@ impl Sinks {
     }
 
     fn append(&mut self, chunk: &Chunk) {
-        let Some((first, last)) = chunk.dbs else { return };
         for (sink, selected) in &mut self.0 {
+            let commands = chunk.commands(sink.takes_messages());
+            let Some((first, last)) = commands.dbs else { continue };
             if selected.replace(last) != Some(first) {
                 let mut select = Vec::new();
                 write_select(&mut select, first);
                 sink.append(&select);
             }
-            for (bytes, shared) in chunk.bytes.stretches() {
+            for (bytes, shared) in commands.bytes.stretches() {
                 shared.map_or_else(|| sink.append(bytes), |shared| sink.append_shared(shared));
             }
         }
@@ -102,37 +65,47 @@ impl Sinks {
 
 type Mark = Box<dyn FnOnce(&mut Sinks) + Send>;
 
-#[derive(Default)]
-struct Order {
-    next: u64,
-    early: BTreeMap<u64, Chunk>,
-    marks: BTreeMap<u64, Vec<Mark>>,
-    sinks: Sinks,
+enum Entry {
+    Effects(Chunk),
+    Mark(Mark),
 }
 
+#[derive(Default)]
+struct Stream {
+    sinks: Sinks,
+    /// All batches before this ticket have been appended.
+    next: u64,
+}
+
+/// Lock order: `waiting`, then `stream`, then `marks`.
 pub struct Journal {
+    /// Commands record their effects, since there is a sink or a mark that may attach one.
     active: AtomicBool,
-    /// Replies of batches before this ticket may leave.
-    released: AtomicU64,
+    waiting: InOrder<Entry>,
+    stream: Mutex<Stream>,
+    /// How many marks have not run yet.
+    marks: Mutex<usize>,
+    last_marked: AtomicU64,
+    spare: Mutex<Vec<Chunk>>,
+    /// The tickets whose effects are safe.
+    pub released: Milestone,
     /// While set, the writes of batches from this ticket on are not safe, and get this error for their reply.
     write_error: Mutex<Option<(u64, Error)>>,
     has_write_error: AtomicBool,
-    order: Mutex<Order>,
-    /// Tickets that are not released, each with the core to wake.
-    held: Mutex<Vec<(u64, usize)>>,
-    wakeups: Arc<Wakeups>,
 }
 
 impl Journal {
     pub fn new(wakeups: &Arc<Wakeups>) -> Self {
         Self {
             active: false.into(),
-            released: 0.into(),
+            waiting: InOrder::default(),
+            stream: Mutex::default(),
+            marks: Mutex::default(),
+            last_marked: NO_TICKET.into(),
+            spare: Mutex::default(),
+            released: Milestone::new(wakeups),
             write_error: Mutex::default(),
             has_write_error: false.into(),
-            order: Mutex::default(),
-            held: Mutex::default(),
-            wakeups: wakeups.clone(),
         }
     }
 
@@ -141,17 +114,12 @@ impl Journal {
         self.active.load(SeqCst)
     }
 
-    #[inline]
-    pub fn is_released(&self, ticket: u64) -> bool {
-        ticket < self.released.load(SeqCst)
-    }
-
     /// Begins or ends a time in which a sink releases replies without holding their writes safely. That keeps
     /// reads served while its disk fails.
     pub fn set_write_error(&self, error: Option<Error>) {
         let mut write_error = self.write_error.lock();
         self.has_write_error.store(error.is_some(), SeqCst);
-        *write_error = error.map(|error| (self.released.load(SeqCst), error));
+        *write_error = error.map(|error| (self.released.next(), error));
     }
 
     /// What the writes of a released batch must reply instead of their result.
@@ -161,72 +129,71 @@ impl Journal {
         (from_ticket <= ticket).then_some(error)
     }
 
-    /// For a batch that ended ahead of its turn, without effects: should an earlier one still attach a sink,
-    /// the journal will not wait for it. False where the journal is active, and it must be handed in.
-    pub fn skip(&self, ticket: u64) -> bool {
-        let mut order = self.order.lock();
-        if !self.is_active() {
-            order.early.insert(ticket, Chunk::default());
-            // Far more than can be in flight, so the oldest are behind any sink to come.
-            if order.early.len() > 1 << 16 {
-                order.early.pop_first();
-            }
-        }
-        !self.is_active()
-    }
-
     /// Runs `mark` at the point in the stream just after the batch `ticket`, which is the caller's own and
     /// still running. To attach a first sink, or to pair with a snapshot, call it from a task that holds
-    /// every shard and changes no data afterwards.
+    /// every shard and changes no data afterwards. The replies of such a caller wait for the mark.
     pub fn after(&self, ticket: u64, mark: impl FnOnce(&mut Sinks) + Send + 'static) {
-        let mut order = self.order.lock();
-        if !self.active.swap(true, SeqCst) {
-            order.next = ticket;
-            order.early.retain(|&other, _| other > ticket);
-            self.released.fetch_max(ticket, SeqCst);
-        }
-        order.marks.entry(ticket).or_default().push(Box::new(mark));
+        let mut marks = self.marks.lock();
+        *marks += 1;
+        self.active.store(true, SeqCst);
+        drop(marks);
+        self.last_marked.store(ticket, SeqCst);
+        self.waiting.add(ticket, Entry::Mark(Box::new(mark)));
     }
 
-    /// Hands in a finished batch's effects, and leaves `chunk` empty.
-    pub fn submit(&self, core: usize, ticket: u64, chunk: &mut Chunk) {
-        let mut order = self.order.lock();
-        if !self.is_active() {
-            self.released.fetch_max(ticket + 1, SeqCst);
-        } else if ticket > order.next {
-            order.early.insert(ticket, std::mem::take(chunk));
-        } else if ticket == order.next {
-            self.advance(&mut order, chunk);
-        }
-        drop(order);
+    /// Whether the running batch `ticket`, which holds every shard, has set a mark.
+    pub fn is_marked(&self, ticket: u64) -> bool {
+        self.last_marked.load(SeqCst) == ticket
+    }
+
+    /// Takes the effects of a batch's parts, before the batch counts as finished.
+    pub fn hand_in(&self, ticket: u64, parts: &[&Effects]) {
+        let mut chunk = self.spare.lock().pop().unwrap_or_default();
+        chunk.merge(parts);
+        self.waiting.add(ticket, Entry::Effects(chunk));
+    }
+
+    /// The lowest ticket that waits for `advance`.
+    #[inline]
+    pub fn first_waiting(&self) -> u64 {
+        self.waiting.first()
+    }
+
+    /// Feeds the sinks, now that every batch before ticket `next` has finished.
+    pub fn advance(&self, next: u64) {
+        self.waiting.take_below(next, |entries| {
+            let Stream { sinks, next: appended } = &mut *self.stream.lock();
+            let (mut entries, mut marks) = (entries.peekable(), Vec::new());
+            while let Some((ticket, entry)) = entries.next() {
+                match entry {
+                    Entry::Mark(mark) => marks.push(mark),
+                    Entry::Effects(chunk) => self.append(sinks, chunk),
+                }
+                if !marks.is_empty() && entries.peek().is_none_or(|(following, _)| *following > ticket) {
+                    self.run_marks(sinks, std::mem::take(&mut marks));
+                }
+            }
+            *appended = next.max(*appended);
+            if sinks.0.iter().filter(|(sink, _)| !sink.commit(*appended)).count() == 0 {
+                self.released.pass(*appended);
+            }
+        });
+    }
+
+    fn append(&self, sinks: &mut Sinks, mut chunk: Chunk) {
+        sinks.append(&chunk);
         chunk.clear();
-        if !self.is_released(ticket) {
-            self.held.lock().push((ticket, core));
+        let mut spare = self.spare.lock();
+        if spare.len() < SPARE_CHUNKS {
+            spare.push(chunk);
         }
     }
 
-    fn advance(&self, order: &mut Order, first: &Chunk) {
-        order.sinks.append(first);
-        loop {
-            order.marks.remove(&order.next).into_iter().flatten().for_each(|mark| mark(&mut order.sinks));
-            order.next += 1;
-            let Some(chunk) = order.early.remove(&order.next) else { break };
-            order.sinks.append(&chunk);
-        }
-        if order.sinks.0.is_empty() && order.marks.is_empty() {
-            self.active.store(false, SeqCst);
-            let last_waiting = std::mem::take(&mut order.early).into_keys().next_back();
-            return self.release_replies(last_waiting.map_or(order.next, |ticket| ticket + 1));
-        }
-        if order.sinks.0.iter().filter(|(sink, _)| !sink.commit(order.next)).count() == 0 {
-            self.release_replies(order.next);
-        }
-    }
-
-    /// Lets the replies of all batches before ticket `next` leave.
-    pub fn release_replies(&self, next: u64) {
-        self.released.fetch_max(next, SeqCst);
-        let mut held = self.held.lock();
-        held.extract_if(.., |(ticket, _)| *ticket < next).for_each(|(_, core)| self.wakeups.wake(core));
+    fn run_marks(&self, sinks: &mut Sinks, marks: Vec<Mark>) {
+        let count = marks.len();
+        marks.into_iter().for_each(|mark| mark(sinks));
+        let mut marks = self.marks.lock();
+        *marks -= count;
+        self.active.store(*marks > 0 || !sinks.0.is_empty(), SeqCst);
     }
 }

@@ -1,7 +1,7 @@
 //! What commands say to other connections: published messages, keyspace notifications and MONITOR lines.
 
 use super::{Command, Ctx, Flags, Nesting};
-use crate::clients::Topic;
+use crate::clients::{Frame, Message, Topic};
 use crate::config::EventClasses;
 use crate::cores::Gates;
 use crate::resp::Args;
@@ -10,28 +10,35 @@ use std::io::Write;
 
 /// Publishes on a channel or a shard channel. Gives the number of receivers.
 pub fn publish(ctx: &mut Ctx, topic: Topic, channel: &[u8], message: &[u8]) -> usize {
-    let stamp = (ctx.ticket(), ctx.keys.request());
-    ctx.shared.clients.subscriptions.publish(stamp, topic, channel, message, &ctx.keys.change_log().long_words)
+    let (order, messages) = (ctx.message_order(), &mut ctx.deferred.messages);
+    let send = |frame, to| messages.push(Message { order, frame, to });
+    ctx.shared.clients.subscriptions.address(topic, (channel, message), &ctx.keys.change_log().long_words, send)
 }
 
 pub(super) fn publish_events(ctx: &mut Ctx) {
-    let mut events = std::mem::take(ctx.keys.events());
+    let mut events = std::mem::take(&mut ctx.keys.events().raised);
     let classes = ctx.config().notify_keyspace_events;
+    let may_hear_keyspace = ctx.shared.clients.subscriptions.may_hear_keyspace();
     for Event { name, db, key } in events.drain(..) {
-        let channel = |kind: &str, tail: &[u8]| [format!("__{kind}@{db}__:").as_bytes(), tail].concat();
-        if classes.contains(EventClasses::KEYSPACE) {
-            publish(ctx, Topic::Channel, &channel("keyspace", &key), name.as_bytes());
+        let mut digits = itoa::Buffer::new();
+        let digits = digits.format(db).as_bytes();
+        let channel = |prefix: &[u8], tail: &[u8]| [prefix, digits, b"__:", tail].concat();
+        if classes.contains(EventClasses::KEYSPACE) && may_hear_keyspace {
+            publish(ctx, Topic::Channel, &channel(b"__keyspace@", &key), name.as_bytes());
         }
-        if classes.contains(EventClasses::KEYEVENT) {
-            publish(ctx, Topic::Channel, &channel("keyevent", name.as_bytes()), &key);
+        if classes.contains(EventClasses::KEYEVENT)
+            && publish(ctx, Topic::Channel, &channel(b"__keyevent@", name.as_bytes()), &key) == 0
+            && !may_hear_keyspace
+        {
+            ctx.keys.events().note_unheard(name, db);
         }
     }
-    *ctx.keys.events() = events;
+    ctx.keys.events().raised = events;
 }
 
 /// Shows a command to the clients that monitor.
 #[cold]
-pub(super) fn feed_monitors(ctx: &Ctx, command: &Command, args: Args<'_>) {
+pub(super) fn feed_monitors(ctx: &mut Ctx, command: &Command, args: Args<'_>) {
     if command.flags.contains(Flags::ADMIN) || ctx.is_replaying() && ctx.gates().contains(Gates::LOADING) {
         return;
     }
@@ -49,7 +56,8 @@ pub(super) fn feed_monitors(ctx: &Ctx, command: &Command, args: Args<'_>) {
         quote(&mut line, word);
     }
     line.extend(b"\r\n");
-    ctx.shared.clients.subscriptions.tell_monitors(line.into());
+    let (frame, to) = (Frame { head: line.into(), payload: None }, ctx.shared.clients.subscriptions.monitors());
+    ctx.deferred.messages.push(Message { order: ctx.message_order(), frame, to });
 }
 
 /// Appends a word in the quoting that redis-cli reads.

@@ -8,11 +8,12 @@
 //! | `admission`, `permissions` | whether the server's state and the user's rules let a command run |
 //! | `session`, `transaction`, `client_line` | one connection's state |
 //! | `blocking`, `messages`, `script_host` | waiting for keys; publishing; commands called by scripts |
-//! | `journal` | the one stream of changes |
+//! | `journal`, `chunk` | the one stream of changes |
 //! | `pressure`, `maintenance` | the memory limit; expiry, eviction and compaction |
 
 pub mod admission;
 pub mod blocking;
+mod chunk;
 pub mod client_line;
 mod context;
 mod journal;
@@ -26,15 +27,17 @@ mod session;
 mod settings;
 mod shared;
 mod table;
+mod task;
 mod transaction;
 mod workspace;
 
 pub use blocking::Blocked;
-pub use context::{Carried, Ctx, Deferred, Nesting};
-pub use journal::{Chunk, JournalSink, Sinks};
+pub use context::{Carried, Ctx, Deferred, MAX_CLOCK_LAG_MS, Nesting};
+pub use journal::{JournalSink, Sinks};
 pub use session::{Caller, ReplyMode, Session};
-pub use shared::{Shared, Task};
-pub use table::{Command, Find, Flags, Group, KeyFlags, KeySpec, Merge, Route, Routing, Table};
+pub use shared::Shared;
+pub use table::{Command, Find, Flags, Group, KeyFlags, KeySpec, Merge, Reach, Route, Routing, Table};
 pub(crate) use table::{flags, keys};
+pub use task::{Action, Task, Work};
 pub use transaction::{Transaction, Watch};
 pub use workspace::Workspace;

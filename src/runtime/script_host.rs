@@ -3,27 +3,30 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Command, Ctx, Flags, flags, permissions};
+use super::{Command, Ctx, Flags, Reach, flags, permissions};
 use crate::cores::Gates;
 use crate::lua::Host;
 use crate::lua::busy::{Kind, Registration, Slow};
 use crate::resp::{Args, Error, Reply, Result};
+use crate::store::hash_tag;
 
 /// Other cores answer clients before a script is overdue, and must not tell SCRIPT KILL that nothing is running.
 const KILLABLE_AFTER: Duration = Duration::from_millis(20);
 
 /// What a script's commands may do.
-pub struct Rights {
+pub struct Rights<'a> {
     pub write: bool,
     /// Memory was checked, or waived, for the script as a whole.
     pub exceed_memory: bool,
+    /// It may use only keys that have the hash tag of one of these.
+    pub tagged_like: Option<Args<'a>>,
 }
 
 pub struct Server<'c, 'a> {
     ctx: &'c mut Ctx<'a>,
     request: Args<'c>,
     kind: Kind,
-    rights: Rights,
+    rights: Rights<'c>,
     has_written: bool,
     /// The first poll, which comes soon enough after the start and saves short scripts from reading the clock.
     started: Option<Instant>,
@@ -31,7 +34,7 @@ pub struct Server<'c, 'a> {
 }
 
 impl<'c, 'a> Server<'c, 'a> {
-    pub fn new(ctx: &'c mut Ctx<'a>, request: Args<'c>, kind: Kind, rights: Rights) -> Self {
+    pub fn new(ctx: &'c mut Ctx<'a>, request: Args<'c>, kind: Kind, rights: Rights<'c>) -> Self {
         // What a log or a primary has run must not be cut short here.
         let has_written = ctx.is_replaying();
         Server { ctx, request, kind, rights, has_written, started: None, registration: None }
@@ -52,6 +55,18 @@ impl<'c, 'a> Server<'c, 'a> {
         self.ctx.stats.commands[command.derived.id].rejected.add(1);
     }
 
+    /// The outcome is the same on any number of shards, so that a script which strays fails on a developer's machine too.
+    fn check_hash_tags(&self, command: &Command, args: Args, declared: Args) -> Result {
+        let is_near = |key: &[u8]| declared.into_iter().any(|own| hash_tag(own) == Some(hash_tag(key).unwrap_or(key)));
+        if command.reach(self.ctx.routing(), args) != Reach::All && command.stored_keys(args).all(is_near) {
+            return Ok(());
+        }
+        Err(Error::fixed(
+            "ERR Script attempted to access a key outside the hash tags of its declared keys, \
+             which scripts-keep-to-hash-tags forbids",
+        ))
+    }
+
     fn admit(&mut self, command: &Command, args: Args) -> Result {
         let mut flags = command.flags;
         if flags.contains(Flags::NOSCRIPT) {
@@ -69,6 +84,9 @@ impl<'c, 'a> Server<'c, 'a> {
             flags.remove(Flags::DENYOOM);
         }
         self.ctx.admit(flags)?;
+        if let Some(declared) = self.rights.tagged_like {
+            self.check_hash_tags(command, args, declared)?;
+        }
         if !self.ctx.holds(command, args) {
             return Err(Error::fixed("ERR Script attempted to access a key on a shard that it does not hold"));
         }

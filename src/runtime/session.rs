@@ -68,7 +68,10 @@ impl Session {
             client.set_class(if self.is_subscribed() { ClientClass::PubSub } else { ClientClass::Normal });
         }
         let mut details = client.details.lock();
-        details.user = Some(self.caller.user.clone());
+        // Many clients share a user, and so its reference count.
+        if details.user.as_ref().is_none_or(|user| !Arc::ptr_eq(user, &self.caller.user)) {
+            details.user = Some(self.caller.user.clone());
+        }
         details.no_touch = !self.caller.touches;
         details.db = self.db;
         details.protocol = self.protocol;

@@ -7,7 +7,7 @@ use super::journal::Journal;
 use super::pressure::Pressure;
 use super::services::Services;
 use super::settings::Settings;
-use super::{Ctx, Table};
+use super::{Ctx, Table, Task};
 use crate::acl::Users;
 use crate::clients::Clients;
 use crate::config::Config;
@@ -17,19 +17,6 @@ use crate::observe::Stats;
 use crate::store::{Placement, ShardSet};
 use crossbeam_channel::bounded;
 use std::sync::Arc;
-
-/// Work that takes a ticket like a command, and runs with the shards that it names.
-pub struct Task {
-    pub shards: ShardSet,
-    pub run: Box<dyn FnOnce(&mut Ctx<'_>) + Send>,
-}
-
-impl Task {
-    pub fn new(shards: ShardSet, run: impl FnOnce(&mut Ctx<'_>) + Send + 'static) -> Self {
-        assert!(!shards.is_empty());
-        Self { shards, run: Box::new(run) }
-    }
-}
 
 pub struct Shared {
     pub table: Table,
@@ -78,7 +65,12 @@ impl Shared {
     /// Has `run` called on a core, with `shards` held. Tasks that one thread spawns for the same set of
     /// shards run in order. The queue is unbounded, so a producer limits how many it has under way.
     pub fn spawn(&self, shards: ShardSet, run: impl FnOnce(&mut Ctx<'_>) + Send + 'static) {
-        self.tasks.send(shards.iter().next().unwrap_or(0), Task::new(shards, run));
+        self.submit(Task::new(shards, run));
+    }
+
+    /// `spawn` for any task. Those that one thread submits with the same lowest shard get their tickets in order.
+    pub fn submit(&self, task: Task) {
+        self.tasks.send(task.shards.iter().next().unwrap_or(0), task);
     }
 
     /// Like `spawn`, but waits for the result. Only for threads that are not cores.

@@ -44,7 +44,12 @@ impl Workspace {
         self.keys.config()
     }
 
+    #[inline]
+    pub fn clock_ms(&self) -> i64 {
+        self.shared.clock.unix_ms()
+    }
+
     pub fn routing(&self) -> Routing<'_> {
-        Routing { table: &self.shared.table, scripting: &self.scripting }
+        Routing { table: &self.shared.table, scripting: &self.scripting, config: self.config() }
     }
 }

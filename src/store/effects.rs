@@ -7,8 +7,16 @@ pub struct Record {
     /// The request that made the change, by its place in its batch.
     pub request: u32,
     pub db: u16,
+    pub cause: Cause,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cause {
+    Write,
     /// An expiry or eviction, which need not be atomic with its request.
-    pub incidental: bool,
+    Removal,
+    /// PUBLISH, which changes nothing.
+    Message,
 }
 
 /// Stands in `Effects::word_lens` for the next of the long words.
@@ -121,6 +129,10 @@ impl Effects {
     /// Where the first `count` records end.
     fn end_of(&self, count: usize) -> End {
         count.checked_sub(1).map_or(End::default(), |last| self.records[last].1)
+    }
+
+    pub fn records(&self) -> impl Iterator<Item = Record> {
+        self.records.iter().map(|&(record, _)| record)
     }
 
     pub fn get(&self, index: usize) -> (Record, Words<'_>) {

@@ -14,12 +14,13 @@ mod eviction;
 pub mod interest;
 mod keyspace;
 mod placement;
+mod recent_writes;
 mod shard;
 pub mod types;
 mod value;
 
 pub use db::{Db, NEVER, SharedKey, SharedValue, SnapshotSink};
 pub use keyspace::{Event, Expiry, Key, KeyStats, Keyspace, Lookahead, Target, Ttl};
-pub use placement::{MAX_SHARDS, Placement, ShardSet};
+pub use placement::{MAX_SHARDS, Placement, ShardSet, hash_tag};
 pub use shard::{Needs, Shard};
 pub use value::{Collection, Kind, Value, ValueRef, WrongType};

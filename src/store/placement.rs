@@ -29,7 +29,7 @@ fn may_have_tag(key: &[u8]) -> bool {
 
 /// The text between the first `{` and the next `}`, unless that is empty.
 #[inline(never)]
-fn hash_tag(key: &[u8]) -> Option<&[u8]> {
+pub fn hash_tag(key: &[u8]) -> Option<&[u8]> {
     let rest = &key[memchr::memchr(b'{', key)? + 1..];
     Some(&rest[..memchr::memchr(b'}', rest)?]).filter(|tag| !tag.is_empty())
 }
@@ -52,7 +52,8 @@ impl Placement {
     }
 
     pub fn all(&self) -> ShardSet {
-        (0..self.shards).collect()
+        let word = |at: usize| u64::MAX.unbounded_shr((64 * (at + 1)).saturating_sub(self.shards) as u32);
+        ShardSet(std::array::from_fn(word))
     }
 }
 
@@ -75,6 +76,21 @@ impl ShardSet {
     #[inline]
     pub fn contains(&self, shard: usize) -> bool {
         self.0.get(shard / 64).is_some_and(|word| word >> (shard % 64) & 1 != 0)
+    }
+
+    #[inline]
+    pub fn remove(&mut self, shard: usize) {
+        self.0[shard / 64 % (MAX_SHARDS / 64)] &= !(1 << (shard % 64));
+    }
+
+    #[inline]
+    pub fn intersects(&self, other: &Self) -> bool {
+        self.0.iter().zip(other.0).fold(0, |common, (word, other)| common | word & other) != 0
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.0.iter().map(|word| word.count_ones() as usize).sum()
     }
 
     #[inline]

@@ -4,7 +4,8 @@ use super::databases::Databases;
 use super::db::{Db, MovingAt, NEVER, SnapshotSink};
 use super::eviction::Candidates;
 use super::interest::{Awaited, Interested, WatchFlag};
-use crate::memory::{Mover, lazy_free};
+use super::recent_writes::RecentWrites;
+use crate::memory::{HeapChoice, Mover, lazy_free};
 use std::sync::Arc;
 
 /// Aligned so that neighbours, which other cores write, share no cache line with it.
@@ -13,6 +14,13 @@ pub struct Shard {
     pub id: usize,
     pub dbs: Databases,
     pub tracking: Tracking,
+    /// Its core's. Were a core that has picked it up to use another, each changed value would leave a hole here.
+    pub heap: HeapChoice,
+    pub recent_writes: RecentWrites,
+    /// The time at which its last part ended, in Unix milliseconds.
+    pub time_ms: i64,
+    /// What its core knows that it needs, and the time at which the core last had it.
+    reported: (Needs, i64),
     pub(super) candidates: Candidates,
     /// Databases that were flushed while a snapshot still needs them.
     #[expect(clippy::vec_box, reason = "they come in their boxes")]
@@ -59,6 +67,10 @@ impl Shard {
                 due_ms: NEVER,
                 freed_slots: 0,
             },
+            heap: HeapChoice::current(),
+            recent_writes: RecentWrites::default(),
+            time_ms: 0,
+            reported: (Needs { due_ms: NEVER, freed_slots: 0, moved_round: 0 }, 0),
             candidates: Candidates::default(),
             flushed: Vec::new(),
             moved_round: 0,
@@ -69,6 +81,23 @@ impl Shard {
     #[inline]
     pub fn needs(&self) -> Needs {
         Needs { due_ms: self.tracking.due_ms, freed_slots: self.tracking.freed_slots, moved_round: self.moved_round }
+    }
+
+    /// `needs`, for the shard's own core to go by until it has the shard again.
+    #[inline]
+    pub fn report_needs(&mut self) -> Needs {
+        self.reported = (self.needs(), self.time_ms);
+        self.reported.0
+    }
+
+    /// Whether it needs more than it has reported, or has been used elsewhere for over `longest_ms` since.
+    #[inline]
+    pub fn has_news(&self, longest_ms: u64) -> bool {
+        let (needs, (reported, at_ms)) = (self.needs(), self.reported);
+        needs.due_ms < reported.due_ms
+            || needs.has_many_free_slots() && !reported.has_many_free_slots()
+            || needs.moved_round != reported.moved_round
+            || self.time_ms.abs_diff(at_ms) > longest_ms
     }
 
     pub(super) fn clear(&mut self, db: usize, free_now: bool) {

@@ -34,6 +34,8 @@ def metered(launch):
 def test_promtool_accepts_the_metrics_and_they_match_what_happened(metered):
     server, port = metered
     server.call.pipeline([("SET", "k", "v"), ("LPOP", "k"), *[("PSETEX", number, 1, "v") for number in range(20)]])
+    library = "#!lua name=lib\nredis.register_function('size', function() return redis.call('dbsize') end)"
+    server.call.pipeline([("FUNCTION", "LOAD", library), ("FCALL", "size", 0), ("EVAL", "redis.call('dbsize')", 0)])
     wait_until(lambda: server.call.info("stats")["expired_keys"] == "20", "the keys to expire")
     status, text = fetch(port, "/metrics")
     check = subprocess.run(["promtool", "check", "metrics"], input=text, capture_output=True, text=True, check=False)
@@ -45,6 +47,8 @@ def test_promtool_accepts_the_metrics_and_they_match_what_happened(metered):
         'mayfly_expiry_lag_seconds_bucket{le="+Inf"}': 20,
         "mayfly_expiry_lag_seconds_count": 20,
         "mayfly_snapshot_ok": 1,
+        'mayfly_command_all_shard_loans_total{command="eval"}': 1,
+        'mayfly_function_loans_total{function="size"}': 1,
     }
     assert samples(text).items() >= expected.items()
     families = {line.split()[2] for line in text.splitlines() if line.startswith("# TYPE")}

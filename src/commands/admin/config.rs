@@ -94,6 +94,7 @@ fn rewrite(ctx: &mut Ctx, _: Args) -> Result {
 fn resetstat(ctx: &mut Ctx, _: Args) -> Result {
     ctx.shared.stats.cores.iter().for_each(|core| core.reset());
     ctx.shared.users.denials.lock().reset_counts();
+    super::info::reset_script_loans(ctx);
     ctx.shared.scripts.cache.evictions.store(0, Relaxed);
     ctx.shared.services.reporters.all().iter().for_each(|reporter| reporter.reset_stats());
     // This call was counted before it ran.

@@ -2,9 +2,12 @@
 
 use super::script::{add_script, examine};
 use crate::commands::prelude::*;
-use crate::lua::{Program, ScriptFlags, cache};
+use crate::config::Config;
+use crate::lua::{Program, Proof, ScriptFlags, cache};
 use crate::runtime::script_host::{Rights, Server};
-use crate::runtime::{Flags, Nesting, Routing};
+use crate::runtime::{Flags, Nesting, Reach, Routing};
+use crate::store::{ShardSet, hash_tag};
+use std::sync::atomic::Ordering::Relaxed;
 
 const EVAL: Command = Command {
     name: "eval",
@@ -12,7 +15,7 @@ const EVAL: Command = Command {
     flags: flags!(NOSCRIPT | STALE | SKIP_MONITOR | NO_MANDATORY_KEYS | MAY_WRITE | FEEDS_WAITERS),
     group: Group::Scripting,
     keys: keys![counted(2, 1): RW | ACCESS | UPDATE],
-    route: Route::AllIf(source_needs_all),
+    route: Route::Script(reach_of_source),
     syntax: "script numkeys [key [key ...]] [arg [arg ...]]",
     summary: "Runs a Lua script as one atomic step.",
     run: |ctx, args| eval(ctx, args, Access::Write),
@@ -21,8 +24,8 @@ const EVAL: Command = Command {
 
 const EVALSHA: Command = Command {
     name: "evalsha",
-    route: Route::AllIf(|routing, args| {
-        routing.scripting.script_by_sha(&args[1]).is_none_or(|script| !script.program.keeps_to_keys)
+    route: Route::Script(|routing, args| {
+        routing.scripting.script_by_sha(&args[1]).map_or(Reach::All, |script| reach(routing, &script.program, args))
     }),
     syntax: "sha1 numkeys [key [key ...]] [arg [arg ...]]",
     summary: "Runs a cached script, named by its SHA-1.",
@@ -32,8 +35,9 @@ const EVALSHA: Command = Command {
 
 const FCALL: Command = Command {
     name: "fcall",
-    route: Route::AllIf(|routing, args| {
-        routing.scripting.libraries().function(&args[1]).is_none_or(|found| !found.program.keeps_to_keys)
+    route: Route::Script(|routing, args| {
+        let libraries = routing.scripting.libraries();
+        libraries.function(&args[1]).map_or(Reach::All, |function| reach(routing, &function.program, args))
     }),
     syntax: "function numkeys [key [key ...]] [arg [arg ...]]",
     summary: "Calls a function of a loaded library as one atomic step.",
@@ -77,10 +81,44 @@ enum Access {
 }
 
 /// Routing leaves the cache alone, since it changes only in the order in which commands run.
-fn source_needs_all(routing: Routing, args: Args) -> bool {
+fn reach_of_source(routing: Routing, args: Args) -> Reach {
     match routing.scripting.script_by_source(&args[1]) {
-        Some(script) => !script.program.keeps_to_keys,
-        None => examine(routing.table, &args[1]).is_ok_and(|script| !script.program.keeps_to_keys),
+        Some(script) => reach(routing, &script.program, args),
+        None => examine(routing.table, &args[1]).map_or(Reach::Keys, |script| reach(routing, &script.program, args)),
+    }
+}
+
+fn reach(routing: Routing, program: &Program, args: Args) -> Reach {
+    let keys = || split_keys(args, Error::NOT_INTEGER).ok().map(|[keys, _]| keys);
+    match program.proof {
+        Proof::KeepsToKeysAndNeverPushes => Reach::Keys,
+        Proof::KeepsToKeys => Reach::KeysAndWaiters,
+        Proof::Nothing if keys().is_some_and(|keys| is_confined(routing.config, program, keys)) => {
+            Reach::KeysAndWaiters
+        }
+        Proof::Nothing => Reach::All,
+    }
+}
+
+/// Whether the operator's promise about hash tags covers this call. State that a function keeps needs every shard.
+fn is_confined(config: &Config, program: &Program, mut keys: Args) -> bool {
+    config.scripts_keep_to_hash_tags
+        && program.proof == Proof::Nothing
+        && !program.stateful
+        && !keys.is_empty()
+        && keys.all(|key| hash_tag(key).is_some())
+}
+
+#[cold]
+fn count_loan(ctx: &Ctx, request: Args, keys: Args, program: &Program) {
+    let placement = ctx.shared.placement;
+    let shards = match reach(ctx.routing(), program, request) {
+        Reach::All => placement.shards,
+        _ => keys.map(|key| placement.shard_of(key)).collect::<ShardSet>().len(),
+    };
+    if shards > 1 {
+        program.loans[0].fetch_add(1, Relaxed);
+        program.loans[1].fetch_add(u64::from(shards == placement.shards), Relaxed);
     }
 }
 
@@ -104,9 +142,10 @@ fn evalsha(ctx: &mut Ctx, args: Args, access: Access) -> Result {
 fn fcall(ctx: &mut Ctx, args: Args, access: Access) -> Result {
     let libraries = ctx.scripting.libraries();
     let mut function = libraries.function(&args[1]);
-    if function.is_some_and(|function| !function.program.keeps_to_keys) && !ctx.holds_all() {
+    if function.is_some_and(|function| reach(ctx.routing(), &function.program, args) == Reach::All) && !ctx.holds_all()
+    {
         // Another client has replaced the function since this call was routed, so the call counts as the earlier one.
-        function = libraries.predecessor_on_keys(&args[1]);
+        function = libraries.predecessor_on_keys(&args[1]).or(function);
     }
     let function = function.ok_or(Error::fixed("ERR Function not found"))?;
     let words = split_keys(args, Error::fixed("ERR Bad number of keys provided"))?;
@@ -124,10 +163,10 @@ fn split_keys(args: Args<'_>, not_a_number: Error) -> Result<[Args<'_>; 2]> {
 }
 
 /// Refuses a script that has declared needs which the server cannot meet now.
-fn admit(ctx: &Ctx, declared: Option<ScriptFlags>, access: Access) -> Result<Rights> {
+fn admit(ctx: &Ctx, declared: Option<ScriptFlags>, access: Access) -> Result<Rights<'static>> {
     let Some(declared) = declared else {
         ctx.admit(Flags::empty())?;
-        return Ok(Rights { write: access == Access::Write, exceed_memory: false });
+        return Ok(Rights { write: access == Access::Write, exceed_memory: false, tagged_like: None });
     };
     let write = !declared.contains(ScriptFlags::NO_WRITES);
     let mut flags = Flags::empty();
@@ -138,11 +177,17 @@ fn admit(ctx: &Ctx, declared: Option<ScriptFlags>, access: Access) -> Result<Rig
     if write && access == Access::Read {
         return Err(Error::fixed("ERR Can not execute a script with write flag using *_ro command."));
     }
-    Ok(Rights { write, exceed_memory: true })
+    Ok(Rights { write, exceed_memory: true, tagged_like: None })
 }
 
 fn run(ctx: &mut Ctx, request: Args, words: [Args; 2], program: &Program, access: Access) -> Result {
-    let rights = admit(ctx, program.flags, access)?;
+    let mut rights = admit(ctx, program.flags, access)?;
+    if !ctx.is_replaying() {
+        rights.tagged_like = is_confined(ctx.config(), program, words[0]).then_some(words[0]);
+        if ctx.keys.held().only().is_none() {
+            count_loan(ctx, request, words[0], program);
+        }
+    }
     let (db, memory_limit, scripting) = (ctx.keys.db(), ctx.config().lua_memory_limit, ctx.scripting);
     let place = std::mem::replace(&mut ctx.place, Nesting::Script);
     let mut reply = std::mem::take(&mut ctx.reply);

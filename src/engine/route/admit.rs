@@ -2,9 +2,8 @@
 
 use super::{Router, Step};
 use crate::clients::ClientClass;
-use crate::config::EventClasses;
 use crate::cores::Gates;
-use crate::engine::batch::{Op, OpFlags};
+use crate::engine::requests::{Op, OpFlags};
 use crate::resp::{Args, Error, Protocol, Result};
 use crate::runtime::{Command, Flags, Nesting, ReplyMode, Route, admission, permissions};
 
@@ -25,7 +24,7 @@ impl Router<'_> {
     pub(super) fn route_checked(&mut self, op: Op, args: Args<'_>) -> Step {
         let command = op.command;
         self.last_command = Some(command);
-        if self.unchecked && self.gates.is_empty() {
+        if self.unchecked && (self.gates - Gates::LISTENERS).is_empty() {
             return self.dispatch(op, args);
         }
         let queued = self.session().transaction.is_some() && !command.flags.contains(Flags::NOT_QUEUED);
@@ -48,28 +47,8 @@ impl Router<'_> {
         if admission::must_wait(self.gates, flags) && self.session().caller.client.class() != ClientClass::Replica {
             return Step::Delayed;
         }
-        // Such a command runs while it is routed, and monitors must see it after those sent before it.
-        let is_immediate = !queued && matches!(command.route, Route::Connection);
-        if is_immediate && self.gates.contains(Gates::MONITORS) && (self.in_flight || !self.outcome.shards.is_empty()) {
-            return Step::AwaitReplies;
-        }
-        if !queued && self.can_be_heard(flags) {
-            if self.in_flight {
-                return Step::AwaitReplies;
-            }
-            self.may_publish = true;
-        }
         let op = self.with_reply_mode(op);
         if queued { self.enqueue(op, args) } else { self.dispatch(op, args) }
-    }
-
-    pub(super) fn can_be_heard(&self, flags: Flags) -> bool {
-        let by_commands =
-            !(EventClasses::KEYSPACE | EventClasses::KEYEVENT | EventClasses::EXPIRED | EventClasses::EVICTED);
-        let notifies = || self.workspace.config().notify_keyspace_events.intersects(by_commands);
-        let publishes = || flags.contains(Flags::MAY_WRITE) || flags.contains(Flags::WRITE) && notifies();
-        self.placement.shards > 1
-            && (self.gates.contains(Gates::MONITORS) || self.gates.contains(Gates::SUBSCRIBERS) && publishes())
     }
 
     fn admit(&mut self, command: &Command, flags: Flags, args: Args<'_>) -> Result {

@@ -1,10 +1,14 @@
 //! Turns a request that has been admitted into ops, by its row's route.
 
 use super::{Router, Step};
-use crate::engine::batch::{Extra, Op, OpFlags};
+use crate::engine::part::Extra;
+use crate::engine::requests::{Op, OpFlags, Split};
 use crate::resp::{Args, Reply};
-use crate::runtime::{Carried, Command, Ctx, Find, Flags, KeyFlags, ReplyMode, Route};
+use crate::runtime::{Carried, Command, Ctx, Find, Flags, Reach, ReplyMode, Route};
 use crate::store::ShardSet;
+
+/// Reading the clock costs a request with so many keys next to nothing, and it may well be slow.
+const ALWAYS_TIMED_PIECES: usize = 128;
 
 /// The key of an op that is fetched ahead.
 struct FirstKey {
@@ -48,19 +52,21 @@ impl Router<'_> {
     }
 
     fn reach(&self, command: &Command, args: Args<'_>) -> ShardSet {
-        match command.route {
-            _ if self.placement.shards == 1 => ShardSet::of(0),
-            Route::All | Route::Admin => self.placement.all(),
-            Route::AllIf(needs_all) if needs_all(self.workspace.routing(), args) => self.placement.all(),
-            _ => {
-                let keys = command.key_words(args).filter(|(_, spec)| !spec.flags.contains(KeyFlags::NOT_KEY));
-                let mut shards = keys.map(|(word, _)| self.placement.shard_of(&args[word])).collect();
-                if self.has_cross_shard_waiters && command.flags.contains(Flags::FEEDS_WAITERS) {
-                    self.shared.clients.waiters.widen(&mut shards);
-                }
-                shards
+        if self.placement.shards == 1 {
+            return ShardSet::of(0);
+        }
+        let reach = command.reach(self.workspace.routing(), args);
+        if reach == Reach::All {
+            return self.placement.all();
+        }
+        let (mut shards, waiters) = (ShardSet::default(), &self.shared.clients.waiters.reach);
+        for (shard, hash) in command.stored_keys(args).map(|key| self.placement.locate(key)) {
+            shards.insert(shard);
+            if reach == Reach::KeysAndWaiters && waiters.may_widen(hash) {
+                waiters.widen(hash, &mut shards);
             }
         }
+        shards
     }
 
     /// Adds an op that needs `shards`; one that needs none runs on this core's.
@@ -75,6 +81,10 @@ impl Router<'_> {
         self.outcome.shards.add(&shards);
         if shards.only().is_none() {
             self.outcome.borrowed.add(&shards);
+            self.outcome.first_late.get_or_insert(self.lists.ops.len());
+            let stats = &self.shared.stats.cores[self.workspace.core].commands[op.command.derived.id];
+            stats.loans.add(1);
+            stats.loans_of_all.add(u64::from(shards.len() == self.placement.shards));
         }
         match first_key.filter(|key| shards.contains(key.location.0)) {
             Some(FirstKey { location: (shard, hash), flag }) => {
@@ -92,7 +102,7 @@ impl Router<'_> {
             self.push_keyed(op, &args[1]);
             return true;
         }
-        if !(args.len() - 1).is_multiple_of(step) || Ctx::is_observed(self.gates, self.workspace.config()) {
+        if !(args.len() - 1).is_multiple_of(step) {
             return false;
         }
         // Pieces cannot be refused when they run, since another may have taken effect.
@@ -100,12 +110,27 @@ impl Router<'_> {
             return false;
         }
         self.outcome.replies_are_whole = false;
+        self.note_split(&op, (args.len() - 1) / step, args);
         let mut piece = Op { words: 1 + step as u32, flags: op.flags | OpFlags::PIECE, ..op };
         for word in (1..args.len()).step_by(step) {
             self.push_keyed(Op { first_span: op.first_span + word as u32 - 1, ..piece }, &args[word]);
             piece.flags |= OpFlags::LATER_PIECE;
         }
         true
+    }
+
+    fn note_split(&mut self, op: &Op, pieces: usize, args: Args<'_>) {
+        let splits = &self.shared.stats.cores[self.workspace.core].commands[op.command.derived.id].splits;
+        let is_sampled = pieces < ALWAYS_TIMED_PIECES && !Ctx::is_observed(self.gates, self.workspace.config());
+        self.lists.splits.push(Split {
+            first_op: op.request,
+            words: args.len() as u32,
+            instant_ms: 0.into(),
+            timing_weight: Ctx::timing_weight(is_sampled, splits.get()) as u32,
+            untimed_pieces: (pieces as u32).into(),
+            took_ns: 0.into(),
+        });
+        splits.add(u64::from(is_sampled));
     }
 
     fn dispatch_transaction(&mut self, op: Op, args: Args<'_>) -> Step {
@@ -137,9 +162,10 @@ impl Router<'_> {
         let mut reply = Reply { bytes: std::mem::take(&mut self.lists.answers.replies), ..Reply::new(op.protocol) };
         let mut ctx = Ctx::new(self.workspace, 0, self.now_ms, None);
         ctx.caller = &self.lists.callers[usize::from(op.caller)];
-        ctx.keys.select(usize::from(op.db));
+        ctx.keys.begin_request(op.request, usize::from(op.db));
         (ctx.reply, ctx.carried.session) = (reply, self.outcome.session.take());
         ctx.call(op.command, args);
+        self.lists.answers.deferred.messages.append(&mut ctx.deferred.messages);
         (reply, self.outcome.session) = (ctx.reply, ctx.carried.session);
         self.lists.answers.replies = reply.bytes;
         self.answer(op, |_, _| {});

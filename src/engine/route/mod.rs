@@ -7,7 +7,8 @@
 mod admit;
 mod dispatch;
 
-use super::batch::{Extra, Op, OpFlags, Part};
+use super::part::{Extra, Part};
+use super::requests::{Op, OpFlags, Split};
 use crate::clients::Client;
 use crate::cores::Gates;
 use crate::resp::parser::{SMALL_WORDS, parse_small};
@@ -45,6 +46,8 @@ pub struct Outcome {
     pub session: Option<Box<Session>>,
     pub shards: ShardSet,
     pub borrowed: ShardSet,
+    /// The first op that needs a loan.
+    pub first_late: Option<usize>,
     /// See `Run::replies_are_whole`.
     pub replies_are_whole: bool,
 }
@@ -53,6 +56,7 @@ pub struct Outcome {
 pub struct Lists<'a> {
     pub ops: &'a mut Vec<Op>,
     pub callers: &'a mut Vec<Arc<Caller>>,
+    pub splits: &'a mut Vec<Split>,
     pub extras: &'a mut Vec<Extra>,
     pub answers: &'a mut Part,
 }
@@ -71,17 +75,8 @@ pub struct Router<'a> {
     pub authenticated: bool,
     /// Nothing about the session or the server calls for checks.
     pub unchecked: bool,
-    /// A request in this run can cause messages, whose order subscribers would see.
-    may_publish: bool,
-    /// Some blocked client waits on several shards.
-    has_cross_shard_waiters: bool,
     session_changed: bool,
     last_command: Option<&'static Command>,
-}
-
-#[inline(always)]
-fn is_plain(command: &Command, has_cross_shard_waiters: bool) -> bool {
-    command.derived.single_key && !(has_cross_shard_waiters && command.flags.contains(Flags::FEEDS_WAITERS))
 }
 
 impl<'a> Router<'a> {
@@ -104,12 +99,10 @@ impl<'a> Router<'a> {
             gates,
             now_ms,
             in_flight,
-            outcome: Outcome { session: Some(session), shards, borrowed, replies_are_whole: true },
+            outcome: Outcome { session: Some(session), shards, borrowed, first_late: None, replies_are_whole: true },
             template: Op::EMPTY,
             authenticated: false,
             unchecked: false,
-            may_publish: false,
-            has_cross_shard_waiters: shared.clients.waiters.has_cross_shard(),
             session_changed: false,
             last_command: None,
         };
@@ -134,9 +127,9 @@ impl<'a> Router<'a> {
             && session.transaction.is_none()
             && session.reply_mode == ReplyMode::On
             && !session.is_subscribed()
+            && !session.is_monitor
             && session.caller.user.is_unrestricted()
-            && (self.gates - Gates::SUBSCRIBERS).is_empty()
-            && !self.can_be_heard(Flags::WRITE)
+            && (self.gates - Gates::LISTENERS).is_empty()
             && !self.shared.pressure.refuses_writes(self.workspace.config(), self.gates);
     }
 
@@ -146,16 +139,12 @@ impl<'a> Router<'a> {
     }
 
     #[inline]
-    pub fn end(mut self, client: &Client) -> Outcome {
+    pub fn end(self, client: &Client) -> Outcome {
         if let Some(command) = self.last_command {
             client.last_command.set(command.derived.id as u64 + 1);
         }
         if let Some(session) = self.outcome.session.as_ref().filter(|_| self.session_changed) {
             session.publish();
-        }
-        // On one core the run's ops happen in their order, and so do the messages that they cause.
-        if self.may_publish && self.outcome.shards.only().is_none() {
-            self.outcome.borrowed = self.outcome.shards;
         }
         self.outcome
     }
@@ -164,8 +153,7 @@ impl<'a> Router<'a> {
     /// `max_ops`. This is `route` cut down to a loop that stays in registers. Gives the bytes consumed.
     #[inline(never)]
     pub fn route_plain(&mut self, input: &[u8], spans: &mut Vec<Span>, offset: usize, max_ops: usize) -> usize {
-        let (table, placement, template, has_cross_shard_waiters) =
-            (&self.shared.table, self.placement, self.template, self.has_cross_shard_waiters);
+        let (shared, placement, template) = (self.shared, self.placement, self.template);
         let (ops, mut rest, mut first_span) = (&mut *self.lists.ops, input, spans.len());
         spans.resize(first_span + (input.len() / MIN_WORD_BYTES).min(PLAIN_WORDS) + SMALL_WORDS, Span::default());
         let (first_op, room) = (ops.len(), &mut spans[..]);
@@ -173,10 +161,10 @@ impl<'a> Router<'a> {
             && let Some(words) = room.get_mut(first_span..).and_then(|room| room.first_chunk_mut())
             && let Some((count @ 2.., len)) = parse_small(rest, words)
             && let args = Args::new(rest, &words[..count])
-            && let Some(command) =
-                table.resolve_short(args).filter(|command| is_plain(command, has_cross_shard_waiters))
+            && let Some(command) = shared.table.resolve_short(args).filter(|command| command.derived.single_key)
+            && let (shard, hash) = placement.locate(&args[1])
+            && !(command.flags.contains(Flags::FEEDS_WAITERS) && shared.clients.waiters.reach.may_widen(hash))
         {
-            let (shard, hash) = placement.locate(&args[1]);
             self.outcome.shards.insert(shard);
             ops.push(Op {
                 command,
@@ -210,7 +198,9 @@ impl<'a> Router<'a> {
             ..self.template
         };
         match self.shared.table.resolve(args) {
-            Ok(command) if self.unchecked && is_plain(command, self.has_cross_shard_waiters) => {
+            Ok(command)
+                if self.unchecked && command.derived.single_key && !command.flags.contains(Flags::FEEDS_WAITERS) =>
+            {
                 self.last_command = Some(command);
                 self.push_keyed(Op { command, ..op }, &args[1]);
                 Step::Next

@@ -1,17 +1,33 @@
 //! Several cores on one thread, interleaved by a seed down to single pushes, with a clock that is told
-//! the time. Every reply must be the one that a single shard gives when it runs the requests in ticket
-//! order, and the journal must rebuild the same data.
+//! the time. Every reply and message must be the one that a single shard gives when it runs the requests in ticket
+//! order, no wake-up may be lost, and the journal must rebuild the same data.
 
 mod rig;
+mod trial;
 mod workload;
 
 use crate::runtime::JournalSink;
 use parking_lot::Mutex;
-use rig::{Client, Rig};
+use rig::Rig;
 use std::sync::Arc;
+use trial::{Hazards, Trial};
+use workload::Role::{self, *};
 
-const CLIENTS: usize = 6;
-const REQUESTS: usize = 150;
+const EVERYBODY: &[Role] = &[
+    Blocker,
+    Worker,
+    Worker,
+    Worker,
+    Worker,
+    Leaver,
+    Listener,
+    Listener,
+    Subscriber,
+    Waiter("BLPOP l0 l1 l2 l3 0"),
+    Waiter("BLMOVE l4 l1 LEFT LEFT 0"),
+    Waiter("BRPOP l1 l0 0"),
+    Waiter("BZPOPMIN z0 z1 z2 0"),
+];
 
 #[derive(Default)]
 struct Stream(Mutex<Vec<u8>>);
@@ -21,105 +37,12 @@ impl JournalSink for Stream {
         self.0.lock().extend_from_slice(bytes);
     }
 
+    fn takes_messages(&self) -> bool {
+        false
+    }
+
     fn commit(&self, _: u64) -> bool {
         true
-    }
-}
-
-/// At `ticket` and `now_ms`, `client` had sent `requests` in all.
-struct Turn {
-    ticket: u64,
-    now_ms: i64,
-    client: usize,
-    requests: usize,
-}
-
-struct Trial {
-    rig: Rig,
-    rng: fastrand::Rng,
-    clients: Vec<Client>,
-    scripts: Vec<Vec<Vec<u8>>>,
-    unsent: Vec<Vec<u8>>,
-    planned: Vec<usize>,
-    turns: Vec<Turn>,
-    /// For each core, the serial of the first batch that `turns` has not seen.
-    noted: Vec<u64>,
-}
-
-impl Trial {
-    fn new(seed: u64, ignores_horizon: bool) -> Self {
-        let mut rng = fastrand::Rng::with_seed(seed);
-        let cores = rng.usize(2..=5);
-        let mut rig = Rig::new(cores, seed);
-        rig.cores.iter_mut().for_each(|(core, _)| core.exchange.ignores_horizon = ignores_horizon);
-        let clients = (0..CLIENTS).map(|client| rig.connect(client % cores)).collect();
-        let scripts: Vec<_> = (0..CLIENTS).map(|client| workload::requests(&mut rng, REQUESTS, client == 0)).collect();
-        let unsent = scripts.iter().map(|script| script.concat()).collect();
-        Self { rig, rng, clients, scripts, unsent, planned: vec![0; CLIENTS], turns: Vec::new(), noted: vec![0; cores] }
-    }
-
-    fn prepare(&mut self, id: usize) {
-        let now_ms = self.rig.now_ms();
-        let core = &mut self.rig.cores[id].0;
-        core.prepare();
-        for batch in core.exchange.batches.iter().filter(|batch| batch.serial >= self.noted[id]) {
-            for run in &batch.runs {
-                let client = self.clients.iter().position(|c| (c.core, c.slot) == (id, run.slot)).unwrap();
-                self.planned[client] +=
-                    run.ops.clone().filter(|&op| batch.requests.ops[op].request as usize == op).count();
-                let turn = |ticket| Turn { ticket, now_ms, client, requests: self.planned[client] };
-                self.turns.extend(batch.ticket.map(turn));
-            }
-        }
-        self.noted[id] = core.exchange.batches.back().map_or(self.noted[id], |batch| batch.serial + 1);
-    }
-
-    fn step(&mut self) {
-        let id = self.rng.usize(..self.rig.cores.len());
-        match self.rng.u32(..12) {
-            0 => self.rig.pass_ms(self.rng.i64(0..3)),
-            1 => {
-                let client = self.rng.usize(..CLIENTS);
-                let len = self.rng.usize(..300).min(self.unsent[client].len());
-                let bytes: Vec<u8> = self.unsent[client].drain(..len).collect();
-                self.rig.send(&self.clients[client], &bytes);
-            }
-            // A core that is preempted in the middle of sending does nothing else.
-            _ if self.rig.cores[id].0.send_one() => {}
-            2..5 => self.prepare(id),
-            5..7 => self.rig.cores[id].0.receive(),
-            7..10 => _ = self.rig.run_job(id),
-            _ => self.rig.cores[id].0.deliver(),
-        }
-    }
-
-    fn run(&mut self) {
-        while self.unsent.iter().any(|bytes| !bytes.is_empty()) {
-            self.step();
-        }
-        while !self.rig.is_quiet() {
-            self.step();
-        }
-    }
-
-    /// The replies of a single shard that runs the requests in ticket order.
-    fn serial_replies(&mut self) -> Vec<Vec<u8>> {
-        let mut serial = Rig::new(1, 0);
-        let (clients, mut sent): (Vec<_>, _) = ((0..CLIENTS).map(|_| serial.connect(0)).collect(), [0; CLIENTS]);
-        self.turns.sort_by_key(|turn| turn.ticket);
-        let now_ms = self.rig.now_ms();
-        let rest = (0..CLIENTS).map(|client| Turn { ticket: 0, now_ms, client, requests: self.planned[client] });
-        for Turn { now_ms, client, requests, .. } in self.turns.drain(..).chain(rest) {
-            serial.pass_ms(now_ms - serial.now_ms());
-            let first = std::mem::replace(&mut sent[client], requests);
-            serial.send(&clients[client], &self.scripts[client][first..requests].concat());
-            serial.settle();
-        }
-        clients.iter().map(|client| serial.output(client)).collect()
-    }
-
-    fn replies(&mut self) -> Vec<Vec<u8>> {
-        self.clients.iter().map(|client| self.rig.output(client)).collect()
     }
 }
 
@@ -127,27 +50,48 @@ fn seeds() -> std::ops::Range<u64> {
     0..std::env::var("SEEDS").map_or(40, |seeds| seeds.parse().expect("SEEDS is a number"))
 }
 
-#[test]
-fn every_interleaving_equals_one_serial_order() {
+fn with_journal(trial: &mut Trial) -> Arc<Stream> {
+    let stream = Arc::new(Stream::default());
+    let sink = stream.clone();
+    trial.rig.with_all(|ctx| ctx.shared.journal.after(ctx.ticket(), |sinks| sinks.attach(sink)));
+    stream
+}
+
+fn assert_serial(hazards: Hazards) {
+    let mut pickups = 0;
     for seed in seeds() {
-        let mut trial = Trial::new(seed, false);
+        let mut trial = Trial::new(seed, EVERYBODY, hazards);
         trial.run();
-        assert!(trial.planned[1..].iter().zip(&trial.scripts[1..]).all(|(&count, script)| count == script.len()));
-        for (ours, serial) in trial.replies().iter().zip(trial.serial_replies()) {
-            let ours = String::from_utf8_lossy(ours);
-            assert_eq!(ours, String::from_utf8_lossy(&serial), "seed {seed}");
+        for (client, (ours, serial)) in trial.output().iter().zip(trial.serial_output()).enumerate() {
+            let role = trial.roles[client];
+            assert!(role == Leaver || *ours == serial, "seed {seed}, client {client}:\n{ours:?}\n{serial:?}");
+            assert!(role != Worker || trial.planned[client] == trial.scripts[client].len(), "seed {seed}");
+            assert!(role != Listener || ours.matches("pmessage").count() > 50, "seed {seed}");
             assert_eq!(ours.matches("unknown command").count(), ours.matches("'NOSUCH'").count());
         }
+        pickups += trial.rig.shared.stats.total(|core| &core.pickups);
     }
+    assert!(pickups > 10 * seeds().end);
+}
+
+#[test]
+fn every_interleaving_equals_one_serial_order() {
+    assert_serial(Hazards::default());
+}
+
+#[test]
+fn after_a_stall_commands_run_at_the_time_that_it_is() {
+    assert_serial(Hazards { stalls: true, ..Hazards::default() });
 }
 
 #[test]
 fn without_the_horizon_some_interleaving_does_not() {
     let differs = |seed| {
-        let mut trial = Trial::new(seed, true);
+        let mut trial = Trial::new(seed, &[Worker; 6], Hazards { ignores_horizon: true, ..Hazards::default() });
         // Loans granted out of order can deadlock, which is a failure too.
         (0..100_000).for_each(|_| trial.step());
-        !trial.rig.is_quiet() || trial.replies() != trial.serial_replies()
+        trial.rig.cores.iter().any(|(core, _)| !core.exchange.batches.is_empty())
+            || trial.output() != trial.serial_output()
     };
     assert!((0..10).any(differs));
 }
@@ -155,16 +99,54 @@ fn without_the_horizon_some_interleaving_does_not() {
 #[test]
 fn the_journal_rebuilds_the_same_data() {
     for seed in seeds() {
-        let (mut trial, stream) = (Trial::new(seed, false), Arc::new(Stream::default()));
-        let sink = stream.clone();
-        trial.rig.with_all(|ctx| ctx.shared.journal.after(ctx.ticket(), |sinks| sinks.attach(sink)));
+        let mut trial = Trial::new(seed, EVERYBODY, Hazards { stalls: seed % 2 == 0, ..Hazards::default() });
+        let stream = with_journal(&mut trial);
         trial.run();
+        assert!(!String::from_utf8_lossy(&stream.0.lock()).contains("PUBLISH"), "seed {seed}");
         let mut copy = Rig::new(3, seed + 1);
         copy.pass_ms(trial.rig.now_ms() - copy.now_ms());
         copy.replay(stream.0.lock().clone());
         let contents = workload::inspection();
         assert_eq!(copy.call(&contents), trial.rig.call(&contents), "seed {seed}");
     }
+}
+
+#[test]
+fn what_is_answered_busy_has_no_effect_and_all_else_has() {
+    let mut refusals = 0;
+    for seed in seeds() {
+        let hazards = Hazards { busy: true, ..Hazards::default() };
+        let mut trial = Trial::new(seed, &[Listener, Listener, Counter, Counter, Counter, Counter], hazards);
+        let stream = with_journal(&mut trial);
+        trial.run();
+        let output = trial.output();
+        let (replies, requests) = (output[2..].concat(), trial.scripts[2..].concat());
+        assert_eq!(replies.lines().count(), requests.len(), "seed {seed}");
+        let done = replies.lines().zip(&requests).filter(|(reply, _)| !reply.starts_with("-BUSY"));
+        let (publishes, increments): (Vec<_>, Vec<_>) = done.partition(|(_, request)| request.starts_with(b"*3"));
+        assert_eq!(output[0], output[1], "seed {seed}");
+        assert_eq!(output[0].matches("news").count(), publishes.len(), "seed {seed}");
+        assert_eq!(output[0].matches("incrby").count(), increments.len(), "seed {seed}");
+        assert_eq!(String::from_utf8_lossy(&stream.0.lock()).matches("s").count(), increments.len(), "seed {seed}");
+        refusals += replies.matches("-BUSY").count();
+    }
+    assert!(refusals > 0);
+}
+
+#[test]
+fn the_pieces_of_a_request_share_the_instant_of_the_first_to_run() {
+    let mut rig = Rig::new(2, 0);
+    let key_on =
+        |shard| (0..).map(|n| format!("k{n}")).find(|key| rig.shared.placement.shard_of(key.as_bytes()) == shard);
+    let (near, far) = (key_on(0).unwrap(), key_on(1).unwrap());
+    rig.call(&format!("SET {near} v PX 100\r\nSET {far} v PX 100\r\n"));
+    // A part of this size goes to its shard's own core, which is then late.
+    let client = rig.connect(0);
+    rig.send(&client, format!("EXISTS {near}{}\r\n", format!(" {far}").repeat(99)).as_bytes());
+    rig.turn(0);
+    rig.pass_ms(200);
+    rig.settle();
+    assert_eq!(rig.output(&client), ":100\r\n");
 }
 
 #[test]

@@ -3,10 +3,10 @@
 use crate::clients::Peer;
 use crate::commands::FAMILIES;
 use crate::config::Config;
-use crate::cores::Clock;
+use crate::cores::{Clock, Gates};
 use crate::engine::{Core, Executor, Rest};
-use crate::resp::Args;
 use crate::resp::parser::{Limits, Parsed, Parser};
+use crate::resp::{Args, Error};
 use crate::runtime::{Ctx, Shared, Table};
 use crate::store::Placement;
 use std::sync::Arc;
@@ -27,7 +27,7 @@ pub struct Client {
 
 pub struct Rig {
     pub cores: Vec<(Core, Executor)>,
-    shared: Arc<Shared>,
+    pub shared: Arc<Shared>,
     now_ms: Arc<AtomicI64>,
 }
 
@@ -48,6 +48,14 @@ impl Rig {
         self.now_ms.fetch_add(ms, Relaxed);
     }
 
+    pub fn set_busy(&self, is_busy: bool) {
+        if is_busy {
+            self.shared.gates.refuse_with(Gates::BUSY, Error::fixed("BUSY"));
+        } else {
+            self.shared.gates.set(Gates::BUSY, false);
+        }
+    }
+
     pub fn connect(&mut self, core: usize) -> Client {
         Client { core, slot: self.cores[core].0.open(self.shared.clients.new_id(), Peer::default(), None) }
     }
@@ -56,16 +64,16 @@ impl Rig {
         self.cores[client.core].0.received(client.slot, bytes);
     }
 
-    pub fn output(&mut self, client: &Client) -> Vec<u8> {
+    pub fn output(&mut self, client: &Client) -> String {
         let (core, mut output) = (&mut self.cores[client.core].0, Vec::new());
         while let Some(block) = core.take_output(client.slot) {
             core.sent(client.slot, block.len());
             output.extend_from_slice(&block);
         }
-        output
+        String::from_utf8_lossy(&output).into_owned()
     }
 
-    pub fn run_job(&mut self, id: usize) -> bool {
+    fn run_job(&mut self, id: usize) -> bool {
         let (core, executor) = &mut self.cores[id];
         let Some(mut job) = core.next_job() else { return false };
         executor.run(&mut job, &mut || {});
@@ -80,7 +88,7 @@ impl Rig {
     }
 
     /// Whether every core would sleep.
-    pub fn is_quiet(&self) -> bool {
+    fn is_quiet(&self) -> bool {
         self.cores.iter().all(|(core, _)| {
             core.exchange.batches.is_empty()
                 && !self.shared.wakeups.is_woken(core.id)
@@ -102,7 +110,7 @@ impl Rig {
         let client = self.connect(0);
         self.send(&client, requests.as_bytes());
         self.settle();
-        String::from_utf8_lossy(&self.output(&client)).into_owned()
+        self.output(&client)
     }
 
     pub fn with_all(&mut self, task: impl FnOnce(&mut Ctx<'_>) + Send + 'static) {

@@ -1,8 +1,37 @@
 //! Random requests over few keys, on every route. Their replies do not depend on the number of shards.
 
+use super::trial::Hazards;
 use crate::resp::write_command;
 
 const KEYS: usize = 5;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    Worker,
+    /// A worker that also blocks, and may be left waiting at the end.
+    Blocker,
+    /// A worker that is disconnected at some point.
+    Leaver,
+    /// It only increments and publishes.
+    Counter,
+    /// It hears everything, and sends nothing.
+    Listener,
+    /// It subscribes and unsubscribes.
+    Subscriber,
+    /// It blocks in this command at the start.
+    Waiter(&'static str),
+}
+
+impl Role {
+    /// What it sends before the others begin.
+    pub fn opening(self) -> String {
+        match self {
+            Self::Listener => "PSUBSCRIBE *\r\n".into(),
+            Self::Waiter(command) => format!("{command}\r\n"),
+            _ => String::new(),
+        }
+    }
+}
 
 /// `%s`, `%l`, `%h`, `%e` and `%z` stand for a key of the string, list, hash, set and sorted-set families,
 /// `%k` for any key, `%n` for a small number and `%t` for a TTL.
@@ -18,6 +47,7 @@ const TEMPLATES: &[&str] = &[
     "ZADD %z %n %n", "ZUNIONSTORE %z 2 %z %z", "ZPOPMIN %z", "ZRANGE %z 0 -1 WITHSCORES",
     "EVAL return{redis.call('incr',KEYS[1]),redis.call('get',KEYS[2])} 2 %s %s",
     "EVAL return(redis.call('incr',ARGV[1])) 0 %s",
+    "PUBLISH news %n", "PUBLISH news %n", "EVAL return(redis.call('publish','news',redis.call('incr',KEYS[1]))) 1 %s",
 ];
 
 /// These come seldom, or they would drown the rest.
@@ -35,19 +65,25 @@ fn request(rng: &mut fastrand::Rng, template: &str) -> Vec<u8> {
     bytes
 }
 
-/// About `count` requests. A client that `blocks` may be left waiting at the end.
-pub fn requests(rng: &mut fastrand::Rng, count: usize, blocks: bool) -> Vec<Vec<u8>> {
+/// About `count` requests for a client in this role.
+pub fn requests(rng: &mut fastrand::Rng, count: usize, role: Role, hazards: Hazards) -> Vec<Vec<u8>> {
+    // A late piece runs at its request's instant, but cannot bring back what its shard has removed since.
+    let is_exact =
+        |template: &&str| !(hazards.stalls && ["MGET", "DEL", "EXISTS"].iter().any(|name| template.starts_with(name)));
     let mut templates = Vec::new();
     while templates.len() < count {
-        match rng.u32(..40) {
-            0 => templates.extend(rng.choice(RARE)),
-            1..4 if blocks => templates.extend(rng.choice(["BLPOP %l 0", "BZPOPMAX %z 0"])),
-            4..8 => {
+        match (role, rng.u32(..40)) {
+            (Role::Listener | Role::Waiter(_), _) => break,
+            (Role::Subscriber, _) => templates.extend(rng.choice(["SUBSCRIBE news", "UNSUBSCRIBE news"])),
+            (Role::Counter, _) => templates.extend(rng.choice(["INCR %s", "PUBLISH news %n"])),
+            (_, 0) => templates.extend(rng.choice(RARE)),
+            (Role::Blocker, 1..4) => templates.extend(rng.choice(["BLPOP %l 0", "BZPOPMAX %z 0"])),
+            (_, 4..8) => {
                 templates.push("MULTI");
                 (0..rng.usize(..5)).for_each(|_| templates.extend(rng.choice(TEMPLATES)));
                 templates.push("EXEC");
             }
-            _ => templates.extend(rng.choice(TEMPLATES)),
+            _ => templates.extend(rng.choice(TEMPLATES).copied().filter(is_exact)),
         }
     }
     templates.into_iter().map(|template| request(rng, template)).collect()

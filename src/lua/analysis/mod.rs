@@ -1,15 +1,17 @@
 //! Proves that a script can reach only the keys it declared, so that it need hold only their shards.
 //!
-//! One pass over the source gives each expression an abstract [`Value`]. The proof stands if
+//! A pass over the source gives each expression an abstract value, and gathers in [`Facts`] all that each variable,
+//! parameter, result and table field is ever given. Passes repeat until one learns nothing new. The proof stands if
 //!
-//! - `KEYS`, `redis` and `redis.call` are only indexed, called or given a local name, so no unseen code gets them;
-//! - nothing assigns to `KEYS[...]`, or to a local that names one of those values or a declared key;
+//! - `redis` and `redis.call` never get to code that is not followed;
 //! - `_G` and the functions that compile code are never mentioned;
-//! - every call names its command literally and has a declared key wherever the command takes a key.
+//! - every call names its command with a known text and has a declared key wherever the command takes a key.
 //!
 //! The sandbox keeps globals and libraries from changing, so a free name means what it always means. Failing to find
 //! a proof is always safe: the script then holds every shard.
 
+mod calls;
+mod facts;
 mod lexer;
 mod parser;
 #[cfg(test)]
@@ -17,11 +19,14 @@ mod tests;
 
 use std::ops::RangeInclusive;
 
+use facts::Facts;
 use lexer::Token;
 use parser::Parser;
 
 /// Longer sources are not examined, which bounds the time that routing takes.
 const MAX_SOURCE_BYTES: usize = 32 * 1024;
+/// A key gets through about one helper function with each pass.
+const MAX_PASSES: usize = 12;
 
 /// Every `step`th argument from `first` to `last`, which counts from the end if negative. The command's name is
 /// argument zero.
@@ -31,44 +36,47 @@ pub struct KeyRange {
     pub step: usize,
 }
 
-/// Finds a command's keys, given its name and, for the sake of subcommands, its first argument if that is literal.
-/// `None` is for a command that can reach more than positions tell.
-pub type KeyRanges<'a> = &'a dyn Fn(&[u8], Option<&[u8]>) -> Option<Vec<KeyRange>>;
-
-/// What is known about an expression.
-#[derive(Clone, Copy, PartialEq, Debug)]
-enum Value<'a> {
-    Other,
-    Text(&'a [u8]),
-    /// An element of `KEYS`: a declared key, or nil.
-    Key,
-    /// `KEYS` itself.
-    Keys,
-    /// `redis` or `server`.
-    Api,
-    /// `redis.call` or `redis.pcall`.
-    Call,
-    /// `pairs` or `ipairs`.
-    Iterate,
-    Unpack,
-    /// Any number of unknown values: a call's results, or `...`.
-    Several,
-    /// The results of `unpack(KEYS)`.
-    SeveralKeys,
-    /// The results of `ipairs(KEYS)`, the second of which is `KEYS`.
-    KeyIterator,
+pub struct CommandKeys {
+    pub ranges: Vec<KeyRange>,
+    /// It can fill a key that a blocked client waits on.
+    pub may_push: bool,
 }
 
-/// Whether a script for EVAL keeps to its declared keys.
-pub fn script_keeps_to_keys(source: &[u8], commands: KeyRanges) -> bool {
-    let proof = || Parser::new(&bounded_tokens(source)?, commands).script();
-    proof().is_some()
+/// Finds a command's keys, given its name and, for the sake of subcommands, its first argument if that is literal.
+/// `None` is for a command that can reach more than positions tell.
+pub type KeyRanges<'a> = &'a dyn Fn(&[u8], Option<&[u8]>) -> Option<CommandKeys>;
+
+/// What has been proven of a script, from the most to the least.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Proof {
+    KeepsToKeysAndNeverPushes,
+    KeepsToKeys,
+    Nothing,
+}
+
+/// What can be proven of a script for EVAL.
+pub fn examine_script(source: &[u8], commands: KeyRanges) -> Proof {
+    bounded_tokens(source)
+        .map_or(Proof::Nothing, |tokens| prove(|facts| Parser::new(&tokens, commands, facts).script()))
+}
+
+fn prove<'a>(pass: impl Fn(&mut Facts<'a>) -> Option<()>) -> Proof {
+    let mut facts = Facts::default();
+    for _ in 0..MAX_PASSES {
+        match pass(&mut facts) {
+            None => break,
+            Some(()) if std::mem::take(&mut facts.have_grown) => {}
+            Some(()) if facts.may_push => return Proof::KeepsToKeys,
+            Some(()) => return Proof::KeepsToKeysAndNeverPushes,
+        }
+    }
+    Proof::Nothing
 }
 
 /// The verdicts on the functions of a library, each taken to get the declared keys as its first parameter.
 pub struct Library {
     /// The lines from a function's keyword to its opening parenthesis, one of which Lua records for it.
-    functions: Vec<(RangeInclusive<u32>, bool)>,
+    functions: Vec<(RangeInclusive<u32>, Proof)>,
 }
 
 impl Library {
@@ -78,47 +86,21 @@ impl Library {
         let functions = starts.map(|start| {
             let opening = tokens[start..].iter().find(|(token, _)| *token == Token::Symbol("("));
             let lines = tokens[start].1..=opening.map_or(u32::MAX, |&(_, line)| line);
-            (lines, Parser::new(&tokens[start + 1..], commands).callback().is_some())
+            (lines, prove(|facts| Parser::new(&tokens[start + 1..], commands, facts).callback()))
         });
         Library { functions: functions.collect() }
     }
 
-    /// Whether every function that may be the one defined on `line` keeps to its declared keys.
+    /// What holds for every function that may be the one defined on `line`.
     ///
     /// That function must have no upvalues: then nothing else in the library runs with it, and nothing is left over
     /// from an earlier call.
-    pub fn function_keeps_to_keys(&self, line: u32) -> bool {
+    pub fn proof_for(&self, line: u32) -> Proof {
         let candidates = self.functions.iter().filter(|(lines, _)| lines.contains(&line));
-        candidates.map(|&(_, keeps_to_keys)| keeps_to_keys).reduce(|a, b| a && b).unwrap_or(false)
+        candidates.map(|&(_, proof)| proof).max().unwrap_or(Proof::Nothing)
     }
 }
 
 fn bounded_tokens(source: &[u8]) -> Option<Vec<(Token<'_>, u32)>> {
     if source.len() <= MAX_SOURCE_BYTES { lexer::tokens(source) } else { None }
-}
-
-/// Whether `redis.call` with these arguments reaches declared keys only. Only the last can stand for several.
-fn call_keeps_to_keys(arguments: &[Value], commands: KeyRanges) -> bool {
-    let text = |position| match arguments.get(position) {
-        Some(&Value::Text(text)) => Some(text),
-        _ => None,
-    };
-    let ranges = text(0).and_then(|name| commands(name, text(1)));
-    ranges.is_some_and(|ranges| ranges.into_iter().all(|range| holds_declared_keys(arguments, range)))
-}
-
-fn holds_declared_keys(arguments: &[Value], KeyRange { first, last, step }: KeyRange) -> bool {
-    let tail = arguments.len() - 1;
-    let open_ended = matches!(arguments[tail], Value::Several | Value::SeveralKeys);
-    let last = match usize::try_from(last) {
-        Ok(last) => last,
-        Err(_) if open_ended => usize::MAX,
-        Err(_) => arguments.len().saturating_add_signed(last),
-    };
-    if arguments[tail] == Value::Several && last >= tail {
-        return false;
-    }
-    (first..=last.min(tail))
-        .step_by(step)
-        .all(|position| matches!(arguments[position], Value::Key | Value::SeveralKeys))
 }

@@ -1,7 +1,9 @@
 //! Walks Lua's grammar and applies the rules of the analysis. `None` means "no proof", whatever the reason.
 
+use super::KeyRanges;
+use super::calls::apply;
+use super::facts::{Facts, KEYS, Place, Site, Value};
 use super::lexer::Token;
-use super::{KeyRanges, Value, call_keeps_to_keys};
 
 /// Lua itself refuses deeper nesting.
 const MAX_DEPTH: u32 = 200;
@@ -12,34 +14,25 @@ const BINARY_OPERATORS: [&str; 15] =
 pub struct Parser<'t, 'a> {
     rest: &'t [(Token<'a>, u32)],
     commands: KeyRanges<'t>,
+    facts: &'t mut Facts<'a>,
     /// The locals in scope, innermost last.
-    locals: Vec<(&'a [u8], Value<'a>)>,
+    locals: Vec<(&'a [u8], Place<'a>)>,
+    /// The function whose body this is, unless its results go to the client.
+    function: Option<Site>,
     depth: u32,
 }
 
-impl<'a> Value<'a> {
-    /// The value passes to code that is not followed, which must not get the means to reach other keys.
-    fn escape(self) -> Option<()> {
-        (!matches!(self, Value::Keys | Value::Api | Value::Call | Value::KeyIterator)).then_some(())
-    }
-
-    /// The value cut to one result.
-    fn single(self) -> Value<'a> {
-        match self {
-            Value::SeveralKeys => Value::Key,
-            Value::Several | Value::KeyIterator => Value::Other,
-            value => value,
-        }
-    }
-}
+/// An expression's value, and what an assignment to it would change if that is followed.
+type Target<'a> = (Value<'a>, Option<Place<'a>>);
 
 impl<'t, 'a> Parser<'t, 'a> {
-    pub fn new(tokens: &'t [(Token<'a>, u32)], commands: KeyRanges<'t>) -> Self {
-        Parser { rest: tokens, commands, locals: Vec::new(), depth: 0 }
+    pub fn new(tokens: &'t [(Token<'a>, u32)], commands: KeyRanges<'t>, facts: &'t mut Facts<'a>) -> Self {
+        Parser { rest: tokens, commands, facts, locals: Vec::new(), function: None, depth: 0 }
     }
 
     pub fn script(mut self) -> Option<()> {
-        self.locals.push((b"KEYS", Value::Keys));
+        self.locals.push((b"KEYS", Place::Variable(KEYS, 0)));
+        self.give_keys(KEYS)?;
         self.block()?;
         self.rest.is_empty().then_some(())
     }
@@ -49,7 +42,28 @@ impl<'t, 'a> Parser<'t, 'a> {
         if let Token::Name(_) = self.peek(0) {
             self.advance();
         }
-        self.function(Value::Keys)
+        let site = self.site();
+        self.give_keys(site)?;
+        self.facts.store(Place::Variable(site, 1), Value::Other)?;
+        self.parameters(site)?;
+        self.block_to_end()
+    }
+
+    /// Makes the table of declared keys the first variable of `site`.
+    fn give_keys(&mut self, site: Site) -> Option<()> {
+        self.facts.store(Place::Field(KEYS, None), Value::Key)?;
+        self.facts.store(Place::Variable(site, 0), Value::Table(KEYS))
+    }
+
+    fn site(&self) -> Site {
+        self.rest.len()
+    }
+
+    /// Brings names into scope, and gives their places.
+    fn declare(&mut self, site: Site, names: Vec<&'a [u8]>) -> impl Iterator<Item = Option<Place<'a>>> + use<'a> {
+        let places = (0..names.len()).map(move |nth| Place::Variable(site, nth));
+        self.locals.extend(names.into_iter().zip(places.clone()));
+        places.map(Some)
     }
 
     fn peek(&self, ahead: usize) -> Token<'a> {
@@ -127,61 +141,79 @@ impl<'t, 'a> Parser<'t, 'a> {
             "for" => self.scoped(Self::for_loop),
             "do" => self.block_to_end(),
             "while" => {
-                self.escaping()?;
+                self.expression()?;
                 self.expect("do")?;
                 self.block_to_end()
             }
             "repeat" => self.scoped(|parser| {
                 parser.statements()?;
                 parser.expect("until")?;
-                parser.escaping()
+                parser.expression().map(drop)
             }),
             "function" => {
                 let name = self.name()?;
-                (self.variable(name)? == Value::Other).then_some(())?;
+                let mut target = self.variable(name)?;
                 while self.accept(".") {
-                    self.name()?;
+                    let name = self.name()?;
+                    target = self.field(target.0, Some(name))?;
                 }
-                self.function(Value::Other)
+                let function = self.function()?;
+                self.assign(&[target], &[function])
             }
             "return" if self.at_block_end() || self.at(&[";"]) => Some(()),
-            "return" => self.list(Self::escaping).map(drop),
+            "return" => self.results(),
             "break" => Some(()),
             _ => None,
         }
     }
 
-    /// A target may be neither a tracked variable nor an element of `KEYS`: both have a value that is not `Other`.
+    fn results(&mut self) -> Option<()> {
+        let values = self.list(Self::expression)?;
+        match (self.function.map(Place::Result), &values[..]) {
+            (None, _) => Some(()),
+            (Some(result), &[value]) if value == value.single() => self.facts.store(result, value),
+            (Some(result), _) => self.facts.store(result, Value::Other).and_then(|()| self.facts.escape_all(&values)),
+        }
+    }
+
     fn call_or_assignment(&mut self) -> Option<()> {
         let targets = self.list(Self::suffixed)?;
-        if self.accept("=") {
-            targets.iter().all(|&target| target == Value::Other).then_some(())?;
-            self.list(Self::escaping)?;
+        if !self.accept("=") {
+            return Some(());
         }
-        Some(())
+        let values = self.list(Self::expression)?;
+        self.assign(&targets, &values)
+    }
+
+    /// The sandbox refuses to change what the analysis knows by its name, but the proof does not count on it here.
+    fn assign(&mut self, targets: &[Target<'a>], values: &[Value<'a>]) -> Option<()> {
+        targets
+            .iter()
+            .all(|&(value, place)| place.is_some() || matches!(value, Value::Other | Value::Nil))
+            .then_some(())?;
+        // A field of nil is never assigned.
+        let unreachable = Place::Variable(KEYS, 1);
+        let places = targets.iter().map(|&(value, place)| place.or((value == Value::Nil).then_some(unreachable)));
+        self.facts.assign(places, values)
     }
 
     fn local(&mut self) -> Option<()> {
+        let site = self.site();
         if self.accept("function") {
             let name = self.name()?;
-            self.locals.push((name, Value::Other));
-            return self.function(Value::Other);
+            let places = self.declare(site, vec![name]);
+            let function = self.function()?;
+            return self.facts.assign(places, &[function]);
         }
         let names = self.list(Self::name)?;
         let values = if self.accept("=") { self.list(Self::expression)? } else { Vec::new() };
-        (!values.contains(&Value::KeyIterator)).then_some(())?;
-        let filler = if values.last() == Some(&Value::SeveralKeys) { Value::Key } else { Value::Other };
-        for (position, name) in names.into_iter().enumerate() {
-            let value = values.get(position).map_or(filler, |value| value.single());
-            // Texts are not followed into variables, which scripts reassign all the time.
-            self.locals.push((name, if matches!(value, Value::Text(_)) { Value::Other } else { value }));
-        }
-        Some(())
+        let places = self.declare(site, names);
+        self.facts.assign(places, &values)
     }
 
     fn conditional(&mut self) -> Option<()> {
         loop {
-            self.escaping()?;
+            self.expression()?;
             self.expect("then")?;
             self.block()?;
             if !self.accept("elseif") {
@@ -192,40 +224,54 @@ impl<'t, 'a> Parser<'t, 'a> {
     }
 
     fn for_loop(&mut self) -> Option<()> {
-        let names = self.list(Self::name)?;
+        let (site, names) = (self.site(), self.list(Self::name)?);
         let generic = self.accept("in");
         (generic || self.accept("=")).then_some(())?;
-        let values = self.list(Self::expression)?;
-        let over_keys = generic && values == [Value::KeyIterator];
-        if !over_keys {
-            values.into_iter().try_for_each(Value::escape)?;
-        }
-        for (position, name) in names.into_iter().enumerate() {
-            self.locals.push((name, if over_keys && position == 1 { Value::Key } else { Value::Other }));
-        }
+        let given = match self.list(Self::expression)?[..] {
+            [Value::Iterator(table)] if generic => [Value::Other, self.facts.get(Place::AnyField(table))],
+            [Value::Nil] => [Value::Nil; 2],
+            ref values => self.facts.escape_all(values).map(|()| [Value::Other, Value::Several])?,
+        };
+        let places = self.declare(site, names);
+        self.facts.assign(places, &given)?;
         self.expect("do")?;
         self.block_to_end()
     }
 
-    /// Parameters and body.
-    fn function(&mut self, first_parameter: Value<'a>) -> Option<()> {
+    /// Declares a function's parameters. One that takes `...` is treated as if anybody could call it.
+    fn parameters(&mut self, site: Site) -> Option<()> {
         self.expect("(")?;
-        self.scoped(|parser| {
-            let mut value = first_parameter;
-            while !parser.accept(")") {
-                // In Lua 5.1 a function that takes `...` has a hidden local, `arg`.
-                let parameter =
-                    if parser.accept("...") { (&b"arg"[..], Value::Other) } else { (parser.name()?, value) };
-                parser.locals.push(parameter);
-                value = Value::Other;
-                parser.accept(",");
+        let mut names = Vec::new();
+        while !self.accept(")") {
+            if self.accept("...") {
+                // In Lua 5.1 such a function has a hidden local, `arg`.
+                names.push(&b"arg"[..]);
+                self.facts.escape(Value::Function(site))?;
+            } else {
+                names.push(self.name()?);
             }
-            parser.block_to_end()
-        })
+            self.accept(",");
+        }
+        self.facts.parameter_counts.insert(site, names.len());
+        let places = self.declare(site, names);
+        if self.facts.get(Place::Callers(site)) == Value::Other {
+            self.facts.assign(places.chain([Some(Place::Result(site))]), &[Value::Several])?;
+        }
+        Some(())
+    }
+
+    /// Parameters and body.
+    fn function(&mut self) -> Option<Value<'a>> {
+        let site = self.site();
+        let outer = self.function.replace(site);
+        self.scoped(|parser| parser.parameters(site).and_then(|()| parser.block_to_end()))?;
+        self.function = outer;
+        Some(Value::Function(site))
     }
 
     fn escaping(&mut self) -> Option<()> {
-        self.expression()?.escape()
+        let value = self.expression()?;
+        self.facts.escape(value)
     }
 
     /// Precedence does not matter: the result of any operator is unknown.
@@ -233,8 +279,8 @@ impl<'t, 'a> Parser<'t, 'a> {
         let mut value = self.scoped(Self::operand)?;
         while self.at(&BINARY_OPERATORS) {
             self.advance();
-            value.escape()?;
-            self.scoped(Self::operand)?.escape()?;
+            let operand = self.scoped(Self::operand)?;
+            self.facts.escape_all(&[value, operand])?;
             value = Value::Other;
         }
         Some(value)
@@ -242,86 +288,108 @@ impl<'t, 'a> Parser<'t, 'a> {
 
     fn operand(&mut self) -> Option<Value<'a>> {
         if matches!(self.peek(0), Token::Name(_) | Token::Symbol("(")) {
-            return self.suffixed();
+            return self.suffixed().map(|(value, _)| value);
         }
         match self.advance() {
             Token::Text(text) => return Some(Value::Text(text)),
             Token::Symbol("...") => return Some(Value::Several),
-            Token::OpaqueText | Token::Number | Token::Symbol("nil" | "true" | "false") => {}
+            Token::Symbol("nil") => return Some(Value::Nil),
+            Token::OpaqueText | Token::Number | Token::Symbol("true" | "false") => {}
             // The values that are tracked have no metamethods for these operators to call. But `^` binds
             // tighter, and its other operand may have one.
             Token::Symbol("#" | "not" | "-") => {
                 let operand = self.scoped(Self::operand)?;
                 if self.at(&["^"]) {
-                    operand.escape()?;
+                    self.facts.escape(operand)?;
                 }
             }
-            Token::Symbol("function") => self.function(Value::Other)?,
-            Token::Symbol("{") => self.table()?,
+            Token::Symbol("function") => return self.function(),
+            Token::Symbol("{") => return self.table(),
             _ => return None,
         }
         Some(Value::Other)
     }
 
     /// A constructor, from just after its opening brace.
-    fn table(&mut self) -> Option<()> {
+    fn table(&mut self) -> Option<Value<'a>> {
+        let site = self.site();
         while !self.accept("}") {
+            let mut name = None;
             if self.accept("[") {
                 self.escaping()?;
                 self.expect("]")?;
                 self.expect("=")?;
             } else if self.peek(1) == Token::Symbol("=") {
-                self.name()?;
+                name = Some(self.name()?);
                 self.advance();
             }
-            self.escaping()?;
+            let value = self.expression()?;
+            self.facts.assign([Some(Place::Field(site, name))].into_iter(), &[value])?;
             (self.accept(",") || self.accept(";") || self.at(&["}"])).then_some(())?;
         }
-        Some(())
+        Some(Value::Table(site))
     }
 
-    fn variable(&self, name: &[u8]) -> Option<Value<'a>> {
-        if let Some(&(_, value)) = self.locals.iter().rfind(|(local, _)| *local == name) {
-            return Some(value);
+    fn variable(&self, name: &[u8]) -> Option<Target<'a>> {
+        if let Some(&(_, place)) = self.locals.iter().rfind(|(local, _)| *local == name) {
+            return Some((self.facts.get(place), Some(place)));
         }
-        match name {
-            b"_G" | b"load" | b"loadstring" => None,
-            b"redis" | b"server" => Some(Value::Api),
-            b"pairs" | b"ipairs" => Some(Value::Iterate),
-            b"unpack" => Some(Value::Unpack),
-            _ => Some(Value::Other),
-        }
+        let value = match name {
+            b"_G" | b"load" | b"loadstring" => return None,
+            b"redis" | b"server" => Value::Api,
+            b"table" => Value::TableLibrary,
+            b"pairs" | b"ipairs" => Value::Iterate,
+            b"unpack" => Value::Unpack,
+            b"type" => Value::Inspect,
+            _ => Value::Other,
+        };
+        Some((value, None))
+    }
+
+    /// A field of `table`, by its name if that is known.
+    fn field(&mut self, table: Value<'a>, name: Option<&'a [u8]>) -> Option<Target<'a>> {
+        let value = match (table, name) {
+            (Value::Table(table), _) => {
+                let read = if name.is_some() { Place::Field(table, name) } else { Place::AnyField(table) };
+                return Some((self.facts.get(read), Some(Place::Field(table, name))));
+            }
+            (Value::Nil, _) => Value::Nil,
+            (Value::Api, None) => return None,
+            (Value::Api, Some(b"call" | b"pcall")) => Value::Call,
+            (Value::TableLibrary, Some(b"insert")) => Value::Insert,
+            (Value::TableLibrary, Some(b"concat" | b"getn")) => Value::Inspect,
+            _ => Value::Other,
+        };
+        Some((value, None))
     }
 
     /// A name or a parenthesis, and the indexings and calls that follow it.
-    fn suffixed(&mut self) -> Option<Value<'a>> {
-        let mut value = if self.accept("(") {
+    fn suffixed(&mut self) -> Option<Target<'a>> {
+        let mut target = if self.accept("(") {
             let inner = self.expression()?;
             self.expect(")")?;
-            inner.single()
+            (inner.single(), None)
         } else {
             let name = self.name()?;
             self.variable(name)?
         };
         loop {
-            value = if self.accept(".") {
-                match (value, self.name()?) {
-                    (Value::Api, b"call" | b"pcall") => Value::Call,
-                    (Value::Keys, _) => return None,
-                    _ => Value::Other,
-                }
+            let value = target.0.single();
+            target = if self.accept(".") {
+                let name = self.name()?;
+                self.field(value, Some(name))?
             } else if self.accept("[") {
                 self.escaping()?;
                 self.expect("]")?;
-                if value == Value::Keys { Value::Key } else { value.escape().map(|()| Value::Other)? }
+                self.field(value, None)?
             } else if self.accept(":") {
-                value.escape()?;
+                self.facts.escape(value)?;
                 self.name()?;
-                self.call(Value::Other)?
+                (self.call(Value::Other)?, None)
             } else if matches!(self.peek(0), Token::Symbol("(" | "{") | Token::Text(_) | Token::OpaqueText) {
-                self.call(value)?
+                (self.call(value)?, None)
             } else {
-                return Some(value);
+                return Some(target);
             };
         }
     }
@@ -337,15 +405,6 @@ impl<'t, 'a> Parser<'t, 'a> {
         }
         let leading = arguments.len().saturating_sub(1);
         arguments[..leading].iter_mut().for_each(|argument| *argument = argument.single());
-        match (callee, arguments.as_slice()) {
-            (Value::Iterate, [Value::Keys]) => return Some(Value::KeyIterator),
-            (Value::Unpack, [Value::Keys, range @ ..]) => {
-                return range.iter().try_for_each(|bound| bound.escape()).map(|()| Value::SeveralKeys);
-            }
-            (Value::Call, _) => call_keeps_to_keys(&arguments, self.commands).then_some(())?,
-            _ => {}
-        }
-        arguments.into_iter().try_for_each(Value::escape)?;
-        Some(Value::Several)
+        apply(self.facts, self.commands, callee, &arguments)
     }
 }

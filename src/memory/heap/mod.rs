@@ -4,7 +4,7 @@
 //! small cache holds, and it rounds sizes up by an eighth on average. Here a block is as long as was asked, to eight
 //! bytes, and freed neighbours join, so a heap with little in it is small whatever the sizes are.
 //!
-//! Each core allocates from its own heap, and other threads from a common one. Any thread may free, so each heap has a
+//! Each shard is given blocks from its core's heap, and other threads from a common one. Any thread may free, so each heap has a
 //! lock, which is held for one step and seldom wanted by two threads. At the memory limit a thread fills the holes of
 //! other heaps before its own grows.
 
@@ -55,6 +55,24 @@ thread_local! {
 pub fn give_thread_a_heap() {
     CURRENT.set(Box::leak(Box::new(Heap::new())));
     OF_CORES.lock().push(CURRENT.get());
+}
+
+/// One of the heaps, to allocate from.
+#[derive(Clone, Copy)]
+pub struct HeapChoice(&'static Heap);
+
+impl HeapChoice {
+    /// The calling thread's.
+    #[inline]
+    pub fn current() -> Self {
+        Self(CURRENT.get())
+    }
+
+    /// Has the calling thread allocate from this one, and gives the one that it did before.
+    #[inline]
+    pub fn make_current(self) -> Self {
+        Self(CURRENT.replace(self.0))
+    }
 }
 
 pub fn all() -> Vec<&'static Heap> {

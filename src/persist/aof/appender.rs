@@ -83,6 +83,10 @@ impl JournalSink for Appender {
         inbox.end += bytes.len() as u64;
     }
 
+    fn takes_messages(&self) -> bool {
+        false
+    }
+
     fn commit(&self, next: u64) -> bool {
         let mut inbox = self.inbox.lock();
         inbox.next_ticket = next;
@@ -236,7 +240,7 @@ impl Appender {
             next_ticket = inbox.next_ticket;
         }
         drop(inbox);
-        self.shared.journal.release_replies(next_ticket);
+        self.shared.journal.released.pass(next_ticket);
     }
 
     fn announce(&self, error: Option<&io::Error>) {

@@ -1,124 +1,162 @@
-//! Applies the primary's stream. This thread reads and parses while a core runs the blocks before.
+//! Applies a block of the primary's stream.
 //!
-//! Each block runs in one task with every shard held, so no reader sees part of a transaction, and the same task
-//! adds its bytes to the history, so the offset always matches the data.
+//! A block takes one ticket, so no reader sees part of a transaction. Its task also adds its bytes to the history, so
+//! the offset always matches the data.
 
-use std::convert::Infallible;
-use std::io;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 
-use crossbeam_channel::{Receiver, Sender, unbounded};
+use crossbeam_channel::Sender;
 
-use super::block::{Block, Splitter, name_of};
-use super::wire::{Heartbeat, READ_TIMEOUT, Wire};
-use super::{Failure, Follower, Link, POLL, stopped};
+use super::Link;
+use super::block::{Block, Entry, Keys, name_of};
+use super::parallel::Risk;
 use crate::cores::Gates;
 use crate::replication::Replication;
-use crate::runtime::{Ctx, Flags, admission};
-use crate::store::{Lookahead, Target};
+use crate::resp::{OwnedArgs, Result};
+use crate::runtime::{Ctx, Shared, Task};
+use crate::store::{Lookahead, ShardSet, Target};
 
-const BLOCKS_UNDER_WAY: usize = 4;
+/// Fewer commands than this are not worth waking cores for.
+const BRIEF_COMMANDS: usize = 32;
 
-/// The blocks that tasks have. They come back to be filled again.
-struct UnderWay {
-    count: usize,
-    returns: (Sender<Block>, Receiver<Block>),
-    spare: Vec<Block>,
+#[derive(Clone, Copy)]
+pub enum Plan {
+    /// One core runs the commands in order, with these shards held, and can stop exactly at one that fails.
+    InOrder(ShardSet),
+    /// Each of these shards runs its own commands. Shard 0 is always among them, and keeps the history in order.
+    Parallel(ShardSet),
 }
 
-impl UnderWay {
-    fn wait_for_at_most(&mut self, most: usize, wire: &mut Wire<'_>) -> io::Result<()> {
-        while self.count > most || !self.returns.1.is_empty() {
-            match self.returns.1.recv_timeout(READ_TIMEOUT) {
-                Ok(block) => {
-                    self.count -= 1;
-                    self.spare.push(block);
+impl Plan {
+    pub fn new(shared: &Shared, block: &Block) -> Self {
+        let (placement, mut shards, mut risk) = (shared.placement, ShardSet::default(), Risk::None);
+        // Clients of a writable replica make its data differ, and may write while a failure is being dealt with.
+        if placement.shards == 1 || !shared.gates.get().contains(Gates::READ_ONLY) {
+            return Self::InOrder(placement.all());
+        }
+        for entry in &block.entries {
+            risk = risk.max(entry.risk);
+            match entry.keys {
+                Keys::One(shard, _) | Keys::Within(shard) => shards.insert(shard),
+                Keys::Each(step) => {
+                    block.args(entry).from(1).step_by(step).for_each(|key| shards.insert(placement.shard_of(key)))
                 }
-                Err(_) => wire.keep_alive()?,
+                Keys::Anywhere => return Self::InOrder(placement.all()),
             }
         }
-        Ok(())
+        if risk == Risk::None || risk == Risk::WrongData && block.entries.len() >= BRIEF_COMMANDS {
+            shards.insert(0);
+            return Self::Parallel(shards);
+        }
+        Self::InOrder(shards)
+    }
+
+    /// Whether it may be sent while the block before is still under way, without overtaking it or its failure.
+    pub fn may_overlap(self, before: Self) -> bool {
+        match (before, self) {
+            (Self::InOrder(before), Self::InOrder(shards)) => before == shards,
+            (Self::Parallel(_), Self::Parallel(_)) => true,
+            _ => false,
+        }
     }
 }
 
-impl Follower {
-    pub(super) fn apply_stream(&self, wire: &mut Wire<'_>, early_bytes: Vec<u8>) -> Result<Infallible, Failure> {
-        let shared = &self.replication.shared;
-        let mut under_way = UnderWay { count: 0, returns: unbounded(), spare: Vec::new() };
-        let (mut splitter, mut read) = (Splitter::new(&early_bytes), early_bytes.len());
-        wire.heartbeat = Heartbeat::Ack;
-        wire.acknowledge()?;
-        loop {
-            self.link.read_offset.fetch_add(read as u64, Relaxed);
-            let parsed = splitter.parse(shared);
-            if let Some(block) = splitter.take(|| under_way.spare.pop().unwrap_or_default()) {
-                self.wait_while_writes_do(wire)?;
-                let (replication, link, returns) =
-                    (self.replication.clone(), self.link.clone(), under_way.returns.0.clone());
-                let asks_for_ack = block.asks_for_ack;
-                under_way.count += 1;
-                shared.spawn(shared.placement.all(), move |ctx| {
-                    apply(&replication, &link, ctx, &block);
-                    let _ = returns.send(block);
-                });
-                under_way.wait_for_at_most(if asks_for_ack { 0 } else { BLOCKS_UNDER_WAY }, wire)?;
-                if asks_for_ack {
-                    wire.acknowledge()?;
+/// A block that tasks have. It goes back to the link's thread when the last of them has ended.
+pub struct Applying {
+    pub replication: Arc<Replication>,
+    pub link: Arc<Link>,
+    pub block: Block,
+    pub returns: Sender<Block>,
+}
+
+impl Drop for Applying {
+    fn drop(&mut self) {
+        let _ = self.returns.send(std::mem::take(&mut self.block));
+    }
+}
+
+impl Applying {
+    pub fn into_task(self: Arc<Self>, plan: Plan) -> Task {
+        let is_brief = self.block.entries.len() < BRIEF_COMMANDS;
+        match plan {
+            Plan::InOrder(shards) => Task::new(shards, move |ctx| self.apply(ctx, plan)),
+            Plan::Parallel(shards) => Task::per_shard(shards, is_brief, move |ctx| self.apply(ctx, plan)),
+        }
+    }
+
+    /// Runs the commands for the shards that are held.
+    fn apply(&self, ctx: &mut Ctx<'_>, plan: Plan) {
+        if self.link.is_stopped() {
+            return;
+        }
+        let (block, held, is_parallel) = (&self.block, *ctx.keys.held(), matches!(plan, Plan::Parallel(_)));
+        let is_own =
+            |entry: &Entry| !matches!(entry.keys, Keys::One(shard, _) | Keys::Within(shard) if !held.contains(shard));
+        let own: Vec<_> = (0..).zip(&block.entries).filter(|(_, entry)| is_own(entry)).collect();
+        let (mut effects_before_unit, mut lookahead) = (0, Lookahead::new());
+        for (position, &(index, entry)) in own.iter().enumerate() {
+            let guess = lookahead.advance(ctx.keys, &own, position, |(_, entry)| match entry.keys {
+                Keys::One(shard, hash) => Some(Target { hash, shard: shard as u16, db: entry.db }),
+                _ => None,
+            });
+            if !entry.follows_in_unit {
+                effects_before_unit = ctx.keys.change_log().effects.len();
+            }
+            ctx.keys.select(entry.db.into());
+            ctx.set_piece(index);
+            let args = block.args(entry);
+            if let Keys::One(shard, hash) = entry.keys {
+                ctx.keys.remember_location(&args[1], shard, hash, guess);
+            }
+            let outcome = match entry.keys {
+                Keys::Each(step) if is_parallel => self.replay_share(ctx, entry, step),
+                _ => ctx.replay_resolved(entry.command, args),
+            };
+            ctx.keys.forget_location();
+            if let Err(error) = outcome {
+                if entry.follows_in_unit {
+                    // The log keeps the data as it was before the transaction.
+                    ctx.keys.change_log().effects.truncate(effects_before_unit);
                 }
+                return self.fail(ctx, entry, is_parallel, &format!("cannot apply {}: {error}", name_of(args)));
             }
-            parsed.map_err(Failure::Lasting)?;
-            read = splitter.read_from(wire)?;
+        }
+        if !is_parallel || held.contains(0) {
+            let mut state = self.replication.state.lock();
+            state.history.db = block.last_db;
+            state.extend(block.bytes());
         }
     }
 
-    /// A pause, a shutdown, or a disk that is behind or fails holds the primary's writes back like any others.
-    fn wait_while_writes_do(&self, wire: &mut Wire<'_>) -> io::Result<()> {
-        let holds_back = |gates: Gates| admission::must_wait(gates, Flags::WRITE) || gates.contains(Gates::LOG_FAILED);
-        while holds_back(self.replication.shared.gates.get()) {
-            if self.link.is_stopped() {
-                return Err(stopped());
-            }
-            wire.keep_alive()?;
-            self.link.pause(POLL);
+    /// Runs a command such as DEL on those of its keys whose shard is held.
+    fn replay_share(&self, ctx: &mut Ctx<'_>, entry: &Entry, step: usize) -> Result {
+        let (args, mut share) = (self.block.args(entry), OwnedArgs::default());
+        let is_held = |word: usize| ctx.keys.held().contains(ctx.shared.placement.shard_of(&args[word]));
+        share.push(&args[0]);
+        for key in (1..args.len()).step_by(step).filter(|&word| is_held(word)) {
+            (key..key + step).for_each(|word| share.push(&args[word]));
         }
-        Ok(())
+        if share.args().len() == 1 { Ok(()) } else { ctx.replay_resolved(entry.command, share.args()) }
     }
-}
 
-fn apply(replication: &Replication, link: &Link, ctx: &mut Ctx<'_>, block: &Block) {
-    if link.is_stopped() {
-        return;
-    }
-    ctx.keys.select(replication.state.lock().history.db);
-    let (mut effects_before_unit, mut lookahead) = (0, Lookahead::new());
-    let failure = block.entries.iter().enumerate().find_map(|(index, entry)| {
-        let db = ctx.keys.db() as u16;
-        let guess = lookahead.advance(ctx.keys, &block.entries, index, |entry| {
-            entry.location.map(|(shard, hash)| Target { hash, shard: shard as u16, db })
-        });
-        if !entry.follows_in_unit {
-            effects_before_unit = ctx.keys.change_log().effects.len();
+    /// Stops the link. Where the data is not what the primary had at any one time, it is no longer served or saved.
+    fn fail(&self, ctx: &mut Ctx<'_>, entry: &Entry, is_parallel: bool, reason: &str) {
+        let mut state = self.replication.state.lock();
+        if !is_parallel {
+            state.extend(&self.block.bytes()[..entry.unit_start]);
         }
-        let args = block.args(entry);
-        if let Some((shard, hash)) = entry.location {
-            ctx.keys.remember_location(&args[1], shard, hash, guess);
+        if is_parallel || entry.follows_in_unit {
+            ctx.shared.gates.set(Gates::INCOMPLETE_DATA, true);
+            let persistence = self.replication.persistence.clone();
+            if ctx.holds_all() {
+                drop(state);
+                persistence.restart_log(ctx);
+                state = self.replication.state.lock();
+            } else {
+                let restart = move |ctx: &mut Ctx<'_>| persistence.restart_log(ctx);
+                ctx.deferred.follow_ups.push(Task::new(ctx.shared.placement.all(), restart));
+            }
         }
-        let outcome = ctx.replay(args);
-        ctx.keys.forget_location();
-        outcome.err().map(|error| (entry, format!("cannot apply {}: {error}", name_of(args))))
-    });
-    let mut state = replication.state.lock();
-    state.history.db = ctx.keys.db();
-    let Some((entry, reason)) = failure else { return state.extend(block.bytes()) };
-    state.extend(&block.bytes()[..entry.unit_start]);
-    if entry.follows_in_unit {
-        ctx.shared.gates.set(Gates::INCOMPLETE_DATA, true);
-    }
-    link.halt(&mut state, ctx, &reason);
-    drop(state);
-    if entry.follows_in_unit {
-        // The log keeps the data as it was before the transaction, and so no longer matches what is in memory.
-        ctx.keys.change_log().effects.truncate(effects_before_unit);
-        replication.persistence.restart_log(ctx);
+        self.link.halt(&mut state, ctx, reason);
     }
 }

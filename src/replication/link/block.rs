@@ -3,11 +3,13 @@
 use std::io::{self, Read};
 use std::ops::Range;
 
+use super::parallel::{Risk, risk_of};
 use crate::resp::parser::{Limits, Parsed, Parser};
 use crate::resp::{Args, Span};
-use crate::runtime::{Flags, Shared};
+use crate::runtime::{Command, Find, Flags, Route, Shared};
+use crate::store::ShardSet;
 
-/// About 200 µs of commands, for which a task keeps every shard.
+/// About 200 µs of commands.
 const READ_BYTES: usize = 48 * 1024;
 /// The parser counts within a command in 32 bits.
 const MAX_COMMAND_BYTES: usize = u32::MAX as usize;
@@ -23,9 +25,11 @@ pub struct Block {
     pub entries: Vec<Entry>,
     /// The primary wants to hear when this is applied.
     pub asks_for_ack: bool,
+    /// The database that is selected after it.
+    pub last_db: usize,
 }
 
-/// A command that is to run. MULTI, EXEC and REPLCONF have none.
+/// A command that is to run. MULTI, EXEC, REPLCONF and a valid SELECT have none.
 pub struct Entry {
     start: usize,
     spans: Range<usize>,
@@ -33,8 +37,41 @@ pub struct Entry {
     pub unit_start: usize,
     /// An earlier command of its transaction has run by the time that it does.
     pub follows_in_unit: bool,
-    /// The shard and hash of word 1, where that is its key.
-    pub location: Option<(usize, u64)>,
+    pub command: &'static Command,
+    pub db: u16,
+    pub risk: Risk,
+    pub keys: Keys,
+}
+
+#[derive(Clone, Copy)]
+pub enum Keys {
+    /// Word 1 is its only key, with this shard and hash.
+    One(usize, u64),
+    /// It can run once for each key, and each has so many words.
+    Each(usize),
+    /// They are all on this shard, or there are none.
+    Within(usize),
+    Anywhere,
+}
+
+impl Keys {
+    fn of(shared: &Shared, command: &Command, args: Args<'_>) -> Self {
+        let placement = shared.placement;
+        let step = match (command.route, command.keys.first().map(|spec| spec.find)) {
+            (Route::Split(_), Some(Find::Range { step, .. })) => Some(step),
+            _ => None,
+        };
+        if command.derived.single_key || step == Some(args.len() - 1) {
+            let (shard, hash) = placement.locate(&args[1]);
+            return Self::One(shard, hash);
+        }
+        let shards = || command.stored_keys(args).map(|key| placement.shard_of(key)).collect::<ShardSet>();
+        match (step, command.route) {
+            (Some(step), _) => Self::Each(step),
+            (_, Route::Keys | Route::Connection) if shards().len() <= 1 => Self::Within(shards().only().unwrap_or(0)),
+            _ => Self::Anywhere,
+        }
+    }
 }
 
 impl Block {
@@ -73,11 +110,14 @@ pub struct Splitter {
     /// How many bytes and entries are whole units.
     whole: (usize, usize),
     in_transaction: bool,
+    /// The database that is selected after the parsed bytes, and the number of databases.
+    db: usize,
+    databases: usize,
 }
 
 impl Splitter {
-    pub fn new(early_bytes: &[u8]) -> Self {
-        let mut splitter = Self::default();
+    pub fn new(early_bytes: &[u8], db: usize, databases: usize) -> Self {
+        let mut splitter = Self { db, databases, ..Self::default() };
         splitter.block.restart(early_bytes);
         splitter
     }
@@ -103,7 +143,7 @@ impl Splitter {
             };
             self.parsed += length;
             if !self.in_transaction {
-                self.whole = (self.parsed, self.block.entries.len());
+                (self.whole, self.block.last_db) = ((self.parsed, self.block.entries.len()), self.db);
             }
         }
     }
@@ -122,6 +162,9 @@ impl Splitter {
             "multi" if !self.in_transaction => self.in_transaction = true,
             "exec" if self.in_transaction => self.in_transaction = false,
             "replconf" => *asks_for_ack |= args.is(1, "getack"),
+            "select" if let Some(db) = args.int(1).ok().filter(|db| (0..self.databases as i64).contains(db)) => {
+                self.db = db as usize
+            }
             "multi" | "exec" => return refusal("it is out of place"),
             _ if command.flags.contains(Flags::ADMIN) => return refusal("it is not a change to the data"),
             _ => entries.push(Entry {
@@ -129,7 +172,10 @@ impl Splitter {
                 spans: first_span..spans.len(),
                 unit_start: self.whole.0,
                 follows_in_unit: entries.len() > self.whole.1,
-                location: command.derived.single_key.then(|| shared.placement.locate(&args[1])),
+                command,
+                db: self.db as u16,
+                risk: risk_of(command, args),
+                keys: Keys::of(shared, command, args),
             }),
         }
         Ok(())
@@ -140,7 +186,8 @@ impl Splitter {
         let (bytes, entries) = Some(self.whole).filter(|&(bytes, _)| bytes > 0)?;
         let mut rest = spare();
         rest.restart(&self.block.bytes()[bytes..]);
-        let mut taken = std::mem::replace(self, Self { block: rest, ..Self::default() }).block;
+        let next = Self { block: rest, db: self.block.last_db, databases: self.databases, ..Self::default() };
+        let mut taken = std::mem::replace(self, next).block;
         taken.len = bytes;
         taken.entries.truncate(entries);
         Some(taken)

@@ -1,12 +1,14 @@
 //! A replica's link to its primary: one thread with a blocking socket, which connects, syncs and applies the stream.
 //!
-//! The thread changes data and history only in tasks that hold every shard and find the link not stopped. A link is
-//! stopped with every shard held too, so nothing that it has read takes effect afterwards.
+//! The thread changes data and history only in tasks that find the link not stopped. A link is stopped with every shard
+//! held, or by the task that has failed, so nothing that it has read takes effect afterwards.
 
 mod apply;
 mod block;
 mod handshake;
+mod parallel;
 mod snapshot;
+mod stream;
 mod wire;
 
 use std::io;

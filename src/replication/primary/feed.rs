@@ -22,6 +22,10 @@ impl JournalSink for Replication {
         self.state.lock().staged.push_shared(bytes);
     }
 
+    fn takes_messages(&self) -> bool {
+        true
+    }
+
     fn commit(&self, next: u64) -> bool {
         let mut state = self.state.lock();
         state.pass_on_staged();

@@ -55,6 +55,11 @@ impl Replication {
             reply.count(offset.map_or(0, |offset| count_at(&state.replicas, offset)));
         })?;
         state.waits.push(Wait { waiter, ticket: ctx.ticket(), offset, replicas });
+        drop(state);
+        if offset.is_none() {
+            // The journal tells its sinks only of the tickets that have something in it.
+            ctx.shared.journal.after(ctx.ticket(), |_| {});
+        }
         Ok(())
     }
 

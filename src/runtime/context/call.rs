@@ -1,6 +1,6 @@
 //! The frame around every call of a handler: statistics, errors, the log, notifications and blocked clients.
 
-use super::{Ctx, Nesting};
+use super::{Ctx, MAX_CLOCK_LAG_MS, Nesting};
 use crate::cores::Gates;
 use crate::memory;
 use crate::observe::SlowCommand;
@@ -19,24 +19,37 @@ impl Ctx<'_> {
         let calls = &self.stats.commands[command.derived.id].calls;
         let earlier = calls.get();
         calls.set(earlier + 1);
-        let sampled = command.derived.quick && !self.frame.is_observed && earlier >= TIMING_SAMPLE;
-        if sampled && !earlier.is_multiple_of(TIMING_SAMPLE) {
-            self.invoke(command, args)
-        } else {
-            self.invoke_timed(command, args.afresh(), if sampled { TIMING_SAMPLE } else { 1 })
+        match Self::timing_weight(command.derived.quick && !self.frame.is_observed, earlier) {
+            0 => self.invoke(command, args),
+            weight => self.invoke_timed(command, args.afresh(), weight),
+        }
+    }
+
+    /// How many calls the duration of one stands for, after so many earlier ones; 0 where it is not timed.
+    #[inline(always)]
+    pub fn timing_weight(is_sampled: bool, earlier: u64) -> u64 {
+        match is_sampled && earlier >= TIMING_SAMPLE {
+            true if !earlier.is_multiple_of(TIMING_SAMPLE) => 0,
+            true => TIMING_SAMPLE,
+            false => 1,
         }
     }
 
     #[inline(never)]
     fn invoke_timed(&mut self, command: &Command, args: Args<'_>, weight: u64) -> bool {
         // Monitors see a script before the commands that it calls, and anything else once it has run.
-        let (monitored, early) = (self.gates().contains(Gates::MONITORS), command.flags.contains(Flags::SKIP_MONITOR));
-        if monitored && early {
+        let is_monitored = self.gates().contains(Gates::MONITORS);
+        if is_monitored && command.flags.contains(Flags::SKIP_MONITOR) {
             messages::feed_monitors(self, command, args);
         }
         let start = Instant::now();
         let succeeded = self.invoke(command, args);
-        let took = start.elapsed();
+        self.note_call(command, args, start.elapsed(), weight);
+        succeeded
+    }
+
+    /// Records a call that has been timed, and shows it to monitors.
+    pub fn note_call(&mut self, command: &Command, args: Args<'_>, took: Duration, weight: u64) {
         let durations = self.stats.commands[command.derived.id].durations_ns.get_or_init(Box::default);
         durations.record(took.as_nanos() as u64, weight);
         let event = if command.flags.contains(Flags::FAST) { "fast-command" } else { "command" };
@@ -44,10 +57,24 @@ impl Ctx<'_> {
         if u64::try_from(self.config().slowlog_log_slower_than).is_ok_and(|us| took >= Duration::from_micros(us)) {
             self.log_slow(command, args, took);
         }
-        if monitored && !early {
+        if self.gates().contains(Gates::MONITORS) && !command.flags.contains(Flags::SKIP_MONITOR) {
             messages::feed_monitors(self, command, args);
         }
-        succeeded
+        if self.place == Nesting::Top {
+            self.pass_time(took * weight as u32);
+        }
+    }
+
+    /// Keeps slow commands from leaving those after them with a stale time.
+    pub fn pass_time(&mut self, took: Duration) {
+        self.frame.unclocked += took;
+        if self.frame.unclocked >= Duration::from_millis(1) {
+            self.frame.unclocked = Duration::ZERO;
+            let clock_ms = self.shared.clock.unix_ms();
+            if clock_ms - self.now_ms() > MAX_CLOCK_LAG_MS {
+                self.keys.set_time(clock_ms);
+            }
+        }
     }
 
     #[cold]
@@ -89,14 +116,17 @@ impl Ctx<'_> {
         std::mem::replace(&mut self.reply, own_reply)
     }
 
-    /// Runs a command from a log or a primary, in a task that holds every shard: nothing expires, nothing
+    /// Runs a command from a log or a primary, in a task that holds its shards: nothing expires, nothing
     /// is refused, and no policy applies. SELECT lasts until the task ends. MULTI and EXEC are the caller's.
     pub fn replay(&mut self, args: Args<'_>) -> Result {
+        self.replay_resolved(self.shared.table.resolve(args).map_err(|unknown| unknown.error)?, args)
+    }
+
+    pub fn replay_resolved(&mut self, command: &Command, args: Args<'_>) -> Result {
         if !self.frame.is_replaying {
             (self.frame.is_replaying, self.place) = (true, Nesting::Replay);
             self.refresh();
         }
-        let command = self.shared.table.resolve(args).map_err(|unknown| unknown.error)?;
         self.reply.truncate(0);
         if self.call(command, args) { Ok(()) } else { Err(Error::new(self.reply.bytes[1..].trim_ascii_end())) }
     }
@@ -120,7 +150,7 @@ impl Ctx<'_> {
     #[inline(never)]
     fn log_and_announce(&mut self, request: Args<'_>) {
         self.keys.end_command(request);
-        if !self.keys.events().is_empty() {
+        if !self.keys.events().raised.is_empty() {
             messages::publish_events(self);
         }
     }

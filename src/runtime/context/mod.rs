@@ -3,8 +3,8 @@
 mod call;
 
 use super::admission;
-use super::{Blocked, Caller, Command, Flags, KeyFlags, Route, Routing, Session, Shared, Task, Transaction, Workspace};
-use crate::clients::Notice;
+use super::{Blocked, Caller, Command, Flags, Reach, Routing, Session, Shared, Task, Transaction, Workspace};
+use crate::clients::{Message, Notice};
 use crate::config::Config;
 use crate::cores::Gates;
 use crate::lua::Scripting;
@@ -12,6 +12,11 @@ use crate::observe::CoreStats;
 use crate::resp::{Args, Error, Reply, Result};
 use crate::store::{Expiry, Keyspace, WrongType};
 use std::sync::Arc;
+use std::time::Duration;
+
+/// How far the time that commands run at may fall behind the clock. Within this, all of a batch runs at its ticket's
+/// time, so that time cannot differ between shards; beyond it, a TTL would be visibly cut short.
+pub const MAX_CLOCK_LAG_MS: i64 = 4;
 
 /// What a command is running within.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +46,8 @@ pub struct Deferred {
     pub wakes: Vec<Notice>,
     /// To be given tickets before this batch's replies leave.
     pub follow_ups: Vec<Task>,
+    /// To be posted in the order of tickets.
+    pub messages: Vec<Message>,
 }
 
 /// What only the context itself changes.
@@ -49,6 +56,10 @@ struct Frame<'a> {
     gates: Gates,
     is_observed: bool,
     is_replaying: bool,
+    /// The running piece's place among those of its request.
+    piece: u32,
+    /// How long commands have run since the clock was last read.
+    unclocked: Duration,
     /// The key on which a blocked command is being run again.
     ready_key: Option<Box<[u8]>>,
     serve_sockets: Option<&'a mut dyn FnMut()>,
@@ -96,7 +107,16 @@ impl<'a> Ctx<'a> {
             stats: &shared.stats.cores[*core],
             shared,
             scripting,
-            frame: Frame { ticket, gates, is_observed: false, is_replaying: false, ready_key: None, serve_sockets },
+            frame: Frame {
+                ticket,
+                gates,
+                is_observed: false,
+                is_replaying: false,
+                piece: 0,
+                unclocked: Duration::ZERO,
+                ready_key: None,
+                serve_sockets,
+            },
         };
         ctx.prepare(now_ms);
         ctx
@@ -114,10 +134,12 @@ impl<'a> Ctx<'a> {
         let expiry = if self.frame.is_replaying { Expiry::Ignore } else { gates.expiry() };
         let is_loading = gates.contains(Gates::LOADING);
         let has_subscribers = gates.contains(Gates::SUBSCRIBERS) && !is_loading;
-        self.keys.prepare(now_ms, expiry, self.shared.journal.is_active() && !is_loading, has_subscribers);
+        let subscriptions = has_subscribers.then(|| self.shared.clients.subscriptions.version());
+        self.keys.prepare(expiry, self.shared.journal.is_active() && !is_loading, subscriptions);
+        self.keys.set_time(now_ms);
     }
 
-    /// Whether somebody wants to see every command, whole and timed.
+    /// Whether somebody wants to see every command timed.
     #[inline]
     pub fn is_observed(gates: Gates, config: &Config) -> bool {
         gates.contains(Gates::MONITORS) || (0..1000).contains(&config.slowlog_log_slower_than)
@@ -142,7 +164,7 @@ impl<'a> Ctx<'a> {
         Ok(())
     }
 
-    /// The time of this batch, in Unix milliseconds. It stands still while the batch runs.
+    /// In Unix milliseconds. It stands still while a command, a transaction or a script runs.
     #[inline]
     pub fn now_ms(&self) -> i64 {
         self.keys.now_ms()
@@ -150,6 +172,17 @@ impl<'a> Ctx<'a> {
 
     pub fn ticket(&self) -> u64 {
         self.frame.ticket
+    }
+
+    /// Says where the work that follows stands within a request that runs on several shards at once.
+    #[inline]
+    pub fn set_piece(&mut self, place: u32) {
+        self.frame.piece = place;
+    }
+
+    /// Where a message that is caused now stands among those of the batch.
+    pub fn message_order(&self) -> (u32, u32) {
+        (self.keys.request(), self.frame.piece)
     }
 
     /// The gates as they were when the part began, or at the last `refresh`.
@@ -205,20 +238,16 @@ impl<'a> Ctx<'a> {
     }
 
     pub fn holds_all(&self) -> bool {
-        self.keys.held().iter().count() == self.shared.placement.shards
+        self.keys.held().len() == self.shared.placement.shards
     }
 
     /// Whether the shards that a nested command needs are held.
     pub fn holds(&self, command: &Command, args: Args<'_>) -> bool {
-        let (placement, routing) =
-            (&self.shared.placement, Routing { table: &self.shared.table, scripting: self.scripting });
-        match command.route {
-            _ if placement.shards == 1 => !self.keys.held().is_empty(),
-            Route::All | Route::Admin | Route::Transaction => self.holds_all(),
-            Route::AllIf(needs_all) if needs_all(routing, args) => self.holds_all(),
-            _ => command.key_words(args).all(|(word, spec)| {
-                spec.flags.contains(KeyFlags::NOT_KEY) || self.keys.held().contains(placement.shard_of(&args[word]))
-            }),
-        }
+        let is_held = |key| self.keys.held().contains(self.shared.placement.shard_of(key));
+        self.holds_all() || command.reach(self.routing(), args) != Reach::All && command.stored_keys(args).all(is_held)
+    }
+
+    pub fn routing(&self) -> Routing<'_> {
+        Routing { table: &self.shared.table, scripting: self.scripting, config: self.config() }
     }
 }

@@ -1,11 +1,11 @@
 //! What the command table tells the analysis of scripts about a command that a script names.
 
-use crate::lua::KeyRange;
-use crate::runtime::{Find, KeyFlags, Route, Table};
+use crate::lua::{CommandKeys, KeyRange};
+use crate::runtime::{Find, Flags, KeyFlags, Route, Table};
 
 impl Table {
     /// Where the command's keys are, if their positions alone say which shards it needs.
-    pub fn key_ranges(&self, name: &[u8], first_argument: Option<&[u8]>) -> Option<Vec<KeyRange>> {
+    pub fn key_ranges(&self, name: &[u8], first_argument: Option<&[u8]>) -> Option<CommandKeys> {
         let mut command = self.get(name)?;
         if command.derived.has_subcommands {
             command = self.get(&[name, b"|", first_argument?].concat())?;
@@ -18,6 +18,9 @@ impl Table {
             Find::Range { first, last, step } => Some(KeyRange { first, last, step }),
             Find::Counted { .. } | Find::Search(_) => None,
         });
-        ranges.collect()
+        Some(CommandKeys {
+            ranges: ranges.collect::<Option<_>>()?,
+            may_push: command.flags.contains(Flags::FEEDS_WAITERS),
+        })
     }
 }

@@ -8,7 +8,7 @@ mod row;
 pub(crate) use key_spec::keys;
 pub use key_spec::{Find, KeyFlags, KeySpec};
 pub(crate) use row::flags;
-pub use row::{Command, Flags, Group, Merge, Route, Routing};
+pub use row::{Command, Flags, Group, Merge, Reach, Route, Routing};
 
 use crate::acl::{CommandName, CommandNames};
 use crate::resp::{Args, Error};

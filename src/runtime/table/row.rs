@@ -3,6 +3,7 @@
 use super::{Find, KeyFlags, KeySpec, Table};
 use crate::acl::Categories;
 use crate::clients::Topic;
+use crate::config::Config;
 use crate::cores::Gates;
 use crate::lua::Scripting;
 use crate::resp::{Args, Error, Result};
@@ -66,6 +67,8 @@ pub enum Route {
     All,
     /// `All` where the function says so, otherwise `Keys`.
     AllIf(fn(Routing<'_>, Args<'_>) -> bool),
+    /// A script or a function, which holds what the function says.
+    Script(fn(Routing<'_>, Args<'_>) -> Reach),
     /// It holds no shard, has the session, and runs as soon as it is parsed.
     Connection,
     /// Like `Keys`, with the session. The connection's next command waits for it.
@@ -82,6 +85,17 @@ pub enum Route {
 pub struct Routing<'a> {
     pub table: &'a Table,
     pub scripting: &'a Scripting,
+    pub config: &'a Config,
+}
+
+/// The shards that a request has to hold.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    /// Those of its keys.
+    Keys,
+    /// Those too of the blocked clients that it may serve by filling its keys.
+    KeysAndWaiters,
+    All,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -237,6 +251,23 @@ impl Command {
         self.words(args)
             .enumerate()
             .map(move |(at, word)| if (self.is_secret)(args, at) { b"(redacted)" } else { word })
+    }
+
+    #[inline]
+    pub fn reach(&self, routing: Routing<'_>, args: Args<'_>) -> Reach {
+        match self.route {
+            Route::All | Route::Admin | Route::Transaction => Reach::All,
+            Route::AllIf(needs_all) if needs_all(routing, args) => Reach::All,
+            Route::Script(reach) => reach(routing, args),
+            _ if self.flags.contains(Flags::FEEDS_WAITERS) => Reach::KeysAndWaiters,
+            _ => Reach::Keys,
+        }
+    }
+
+    /// The keys in `args`, without the shard channels that COMMAND counts among them.
+    pub fn stored_keys<'a>(&self, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let keys = self.key_words(args).filter(|(_, spec)| !spec.flags.contains(KeyFlags::NOT_KEY));
+        keys.map(move |(word, _)| args.at(word))
     }
 
     /// The words of `args` that are keys, by index, each with its specification.

@@ -1,6 +1,6 @@
 //! Decides in which form the running command is logged, and gathers the effects of the commands that have ended.
 
-use crate::store::effects::{Effects, LongWords, Record};
+use crate::store::effects::{Cause, Effects, LongWords, Record};
 
 /// How the running command will appear in the log.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -31,21 +31,28 @@ pub struct ChangeLog {
 }
 
 impl ChangeLog {
-    fn record(&self, db: usize, incidental: bool) -> Record {
-        Record { request: self.request, db: db as u16, incidental }
+    fn record(&self, db: usize, cause: Cause) -> Record {
+        Record { request: self.request, db: db as u16, cause }
     }
 
     /// Logs one change, unless the command is logged in another form.
     pub(super) fn change(&mut self, db: usize, words: &[&[u8]]) {
         if self.form == Form::Changes {
-            self.staged.push(self.record(db, false), words, &self.long_words);
+            self.staged.push(self.record(db, Cause::Write), words, &self.long_words);
         }
     }
 
     /// Logs a removal that the running command did not ask for. It precedes the command in any form.
     pub(super) fn removal(&mut self, db: usize, key: &[u8]) {
         if self.is_on {
-            self.effects.push(self.record(db, true), [b"DEL", key], &self.long_words);
+            self.effects.push(self.record(db, Cause::Removal), [b"DEL", key], &self.long_words);
+        }
+    }
+
+    /// Logs a command that publishes a message.
+    pub fn message<'a>(&mut self, db: usize, words: impl Iterator<Item = &'a [u8]>) {
+        if self.is_on && !self.is_suspended {
+            self.effects.push(self.record(db, Cause::Message), words, &self.long_words);
         }
     }
 
@@ -65,7 +72,7 @@ impl ChangeLog {
         if std::mem::replace(&mut self.form, Form::Spelt) != Form::Spelt {
             self.staged.clear();
         }
-        self.staged.push(self.record(db, false), words, &self.long_words);
+        self.staged.push(self.record(db, Cause::Write), words, &self.long_words);
     }
 
     /// Ends the running command, whose words are `request`. Work that is no command has none.
@@ -73,7 +80,7 @@ impl ChangeLog {
         if std::mem::take(&mut self.form) == Form::Verbatim || self.is_suspended {
             self.staged.clear();
             if request.clone().next().is_some() && !self.is_suspended {
-                self.effects.push(self.record(db, false), request, &self.long_words);
+                self.effects.push(self.record(db, Cause::Write), request, &self.long_words);
             }
         } else if self.staged.len() > 0 {
             self.effects.append(&mut self.staged);

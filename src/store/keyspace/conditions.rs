@@ -1,7 +1,8 @@
 //! How the caller of a command says under which conditions it runs, and collects what it has left behind.
 
 use super::change_log::ChangeLog;
-use super::{Event, Expiry, Keyspace};
+use super::events::Events;
+use super::{Expiry, Keyspace};
 use crate::config::{Config, EventClasses};
 use crate::store::eviction::AccessClock;
 use std::sync::Arc;
@@ -12,20 +13,26 @@ impl Keyspace {
         &self.scope.config
     }
 
-    /// Gives the settings that held before. `prepare` must follow.
+    /// Gives the settings that held before. `prepare` and `set_time` must follow.
     pub fn replace_config(&mut self, config: Arc<Config>) -> Arc<Config> {
         std::mem::replace(&mut self.scope.config, config)
     }
 
-    /// Sets the time, and derives the switches from it and from the settings.
-    pub fn prepare(&mut self, now_ms: i64, expiry: Expiry, is_logging: bool, has_subscribers: bool) {
+    /// Derives the switches from the settings. `subscriptions` is their version, while there are any.
+    pub fn prepare(&mut self, expiry: Expiry, is_logging: bool, subscriptions: Option<u64>) {
         let scope = &mut self.scope;
         let classes = scope.config.notify_keyspace_events;
-        let are_heard = has_subscribers && classes.intersects(EventClasses::KEYSPACE | EventClasses::KEYEVENT);
+        let are_heard = subscriptions.is_some() && classes.intersects(EventClasses::KEYSPACE | EventClasses::KEYEVENT);
         scope.pending.events.wanted = if are_heard { classes } else { EventClasses::empty() };
+        subscriptions.inspect(|&version| scope.pending.events.follow_subscriptions(version));
         scope.pending.policies.is_on = expiry == Expiry::Remove && !scope.config.ttl_policy.is_empty();
         scope.pending.log.is_on = is_logging;
-        (scope.now_ms, scope.expiry, scope.access) = (now_ms, expiry, AccessClock::new(&scope.config, now_ms));
+        scope.expiry = expiry;
+    }
+
+    #[inline]
+    pub fn set_time(&mut self, now_ms: i64) {
+        (self.scope.now_ms, self.scope.access) = (now_ms, AccessClock::new(&self.scope.config, now_ms));
     }
 
     #[inline]
@@ -132,8 +139,8 @@ impl Keyspace {
 
     /// The notifications that have been raised, for the caller to drain.
     #[inline]
-    pub fn events(&mut self) -> &mut Vec<Event> {
-        &mut self.scope.pending.events.raised
+    pub fn events(&mut self) -> &mut Events {
+        &mut self.scope.pending.events
     }
 
     /// The awaited keys that may now have something to take, each with its database, for the caller to drain.

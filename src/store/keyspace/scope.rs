@@ -75,8 +75,10 @@ impl Scope {
 
     #[cold]
     fn push_event(&mut self, name: &'static str, key: &[u8]) {
-        self.pending.events.raised.push(Event { name, db: self.db, key: key.into() });
-        self.pending.for_command = true;
+        if !self.pending.events.is_unheard(name, self.db) {
+            self.pending.events.raised.push(Event { name, db: self.db, key: key.into() });
+            self.pending.for_command = true;
+        }
     }
 
     /// Has the key's TTL policy, if it has one, applied when the command ends.

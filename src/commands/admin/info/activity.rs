@@ -34,6 +34,8 @@ pub fn stats(ctx: &Ctx, out: &mut String) {
         "client_output_buffer_limit_disconnections": shared.stats.total(|core| &core.output_limit_closes),
         "total_batches": shared.stats.total(|core| &core.batches),
         "total_shard_loans": shared.stats.total(|core| &core.loans),
+        "total_all_shard_loans": shared.stats.total(|core| &core.loans_of_all),
+        "total_shard_pickups": shared.stats.total(|core| &core.pickups),
     });
     shared.users.denials.lock().report(out);
     fields!(out, { "evicted_scripts": shared.scripts.cache.evictions.load(Relaxed) });

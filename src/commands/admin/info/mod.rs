@@ -4,7 +4,10 @@
 //! nothing here is left out. Reporters add their own fields to any section.
 
 mod activity;
+mod loans;
 mod state;
+
+pub(super) use loans::reset_script_loans;
 
 use crate::commands::prelude::*;
 use crate::observe::fields;
@@ -60,6 +63,7 @@ const SECTIONS: &[Section] = &[
     on_request("Commandstats", activity::commands),
     usual("Errorstats", activity::errors),
     on_request("Latencystats", activity::latencies),
+    on_request("Loanstats", loans::loans),
     usual("Cluster", |_, out| fields!(out, { "cluster_enabled": 0 })),
     usual("Shards", state::shards),
     usual("Keyspace", state::keyspace),
