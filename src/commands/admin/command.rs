@@ -173,7 +173,13 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
         reply.bulk(name);
         reply.map(2);
         ["type", kind, "spec"].into_iter().for_each(|word| reply.bulk(word));
-        reply.map(fields.len());
+        match spec.find {
+            Find::Keyword { keyword, .. } if kind == "keyword" => {
+                reply.map(1 + fields.len());
+                ["keyword", keyword].into_iter().for_each(|word| reply.bulk(word));
+            }
+            _ => reply.map(fields.len()),
+        }
         for &(field, value) in fields {
             reply.bulk(field);
             reply.int(value as i64);
@@ -188,6 +194,10 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
         Find::Counted { count_at, step } => {
             write_step("begin_search", "index", &[("index", count_at as isize)]);
             write_step("find_keys", "keynum", &[("keynumidx", 0), ("firstkey", 1), ("keystep", step as isize)]);
+        }
+        Find::Keyword { from, .. } => {
+            write_step("begin_search", "keyword", &[("startfrom", from as isize)]);
+            write_step("find_keys", "range", &[("lastkey", 0), ("keystep", 1), ("limit", 0)]);
         }
         Find::Search(_) => ["begin_search", "find_keys"].into_iter().for_each(|name| write_step(name, "unknown", &[])),
     }

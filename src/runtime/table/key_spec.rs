@@ -29,6 +29,8 @@ pub enum Find {
     Range { first: usize, last: isize, step: usize },
     /// Word `count_at` gives the number of keys, which follow it `step` words apart.
     Counted { count_at: usize, step: usize },
+    /// The word after a keyword that stands at `from` or later. The function is given both, and finds it.
+    Keyword { keyword: &'static str, from: usize, find: fn(Args<'_>, &str, usize) -> Option<usize> },
     /// The word that the function finds, if any.
     Search(fn(Args<'_>) -> Option<usize>),
 }
@@ -68,6 +70,10 @@ impl Find {
         Self::Counted { count_at, step }
     }
 
+    pub const fn keyword(keyword: &'static str, from: usize, find: fn(Args<'_>, &str, usize) -> Option<usize>) -> Self {
+        Self::Keyword { keyword, from, find }
+    }
+
     /// A count that is not one, or that exceeds the words, gives no keys: the handler will refuse it.
     #[inline]
     pub fn words(&self, args: Args<'_>) -> std::iter::StepBy<std::ops::Range<usize>> {
@@ -78,6 +84,9 @@ impl Find {
                 let count = args.get(count_at).and_then(parse_int).and_then(|count| usize::try_from(count).ok());
                 let end = count.and_then(|count| count.checked_mul(step)?.checked_add(count_at + 1));
                 (count_at + 1, end.filter(|&end| end <= args.len()).unwrap_or(0), step)
+            }
+            Find::Keyword { keyword, from, find } => {
+                find(args, keyword, from).map_or((0, 0, 1), |word| (word, word + 1, 1))
             }
             Find::Search(find) => find(args).map_or((0, 0, 1), |word| (word, word + 1, 1)),
         };

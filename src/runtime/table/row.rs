@@ -126,7 +126,7 @@ bitflags! {
         const WHILE_SUBSCRIBED = 1 << 26;
         /// Like `BLOCKING`, for a command that COMMAND does not call blocking, such as SAVE.
         const PARKS = 1 << 27;
-        /// It can create a list or a sorted set, so it also holds the shards of the blocked clients that it may serve.
+        /// It can lengthen a list or create a sorted set, so it also holds the shards of the waiters that it may serve.
         const FEEDS_WAITERS = 1 << 28;
     }
 }
@@ -146,6 +146,8 @@ pub enum Group {
     Hash,
     Set,
     SortedSet,
+    HyperLogLog,
+    Geo,
     PubSub,
     Transactions,
     Scripting,
@@ -163,6 +165,8 @@ impl Group {
             Self::Hash => ("hash", Categories::HASH),
             Self::Set => ("set", Categories::SET),
             Self::SortedSet => ("sorted-set", Categories::SORTEDSET),
+            Self::HyperLogLog => ("hyperloglog", Categories::HYPERLOGLOG),
+            Self::Geo => ("geo", Categories::GEO),
             Self::Transactions => ("transactions", Categories::TRANSACTION),
             Self::Scripting => ("scripting", Categories::SCRIPTING),
             Self::Connection => ("connection", Categories::CONNECTION),
