@@ -88,6 +88,14 @@ impl Keyspace {
         self.scope.notify(class, event, key);
     }
 
+    /// Runs `action` without notifications, for a change to a value's bytes that leaves its meaning as it was.
+    pub fn unannounced<R>(&mut self, action: impl FnOnce(&mut Self) -> R) -> R {
+        let wanted = std::mem::replace(&mut self.scope.pending.events.wanted, EventClasses::empty());
+        let result = action(self);
+        self.scope.pending.events.wanted = wanted;
+        result
+    }
+
     /// Counts a change to something that a snapshot holds besides keys.
     pub fn count_change(&mut self) {
         self.scope.stats.changes.add(1);
