@@ -18,6 +18,8 @@ pub struct Waiter {
     pub request: OwnedArgs,
     pub keys: std::ops::Range<usize>,
     pub kind: Kind,
+    /// How many elements a list must have to serve it.
+    pub min_len: usize,
     /// What serving it takes besides the shard of the key that is ready.
     pub needs: ShardSet,
     /// The shards of all its keys, where that is more than one.

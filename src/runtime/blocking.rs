@@ -7,7 +7,7 @@
 use super::{Ctx, Shared, Task};
 use crate::clients::{Notice, Waiter};
 use crate::resp::{Args, Error, OwnedArgs, Reply, Result};
-use crate::store::{Kind, ShardSet};
+use crate::store::{Collection, Kind, ShardSet, ValueRef};
 use crate::text::parse_int;
 use std::ops::Range;
 use std::sync::Arc;
@@ -32,6 +32,18 @@ pub fn parse_timeout_ms(ctx: &Ctx, word: &[u8]) -> Result<i64> {
 /// Waits until one of the words `keys` names a value of `kind`; the handler then runs again. On timeout
 /// the reply is a null array. Where `Ctx::can_block` is false, that is the reply at once.
 pub fn block(ctx: &mut Ctx, args: Args<'_>, keys: Range<usize>, kind: Kind, timeout: Option<Duration>) -> Result {
+    block_for_len(ctx, args, keys, kind, 1, timeout)
+}
+
+/// Like `block`, but a list must have `min_len` elements. Until it does, later waiters may be served from it.
+pub fn block_for_len(
+    ctx: &mut Ctx,
+    args: Args<'_>,
+    keys: Range<usize>,
+    kind: Kind,
+    min_len: usize,
+    timeout: Option<Duration>,
+) -> Result {
     let (Ok(command), true) = (ctx.shared.table.resolve(args), ctx.can_block()) else {
         ctx.reply.null_array();
         return Ok(());
@@ -42,7 +54,7 @@ pub fn block(ctx: &mut Ctx, args: Args<'_>, keys: Range<usize>, kind: Kind, time
     let all: ShardSet = command.key_words(args).map(|(word, _)| placement.shard_of(&args[word])).collect();
     let spans = if all.only().is_none() { all } else { ShardSet::default() };
     waiters.count_cross_shard(&spans, 1);
-    let waiter = Arc::new(Waiter { request: args.collect(), keys, kind, needs, spans, ..keyless_waiter(ctx) });
+    let waiter = Arc::new(Waiter { request: args.collect(), keys, kind, min_len, needs, spans, ..keyless_waiter(ctx) });
     for key in waiter.keys() {
         if waiters.on_shard(placement.shard_of(key)).add(waiter.db, key, &waiter) {
             ctx.keys.set_awaited(waiter.db, key, true);
@@ -74,6 +86,7 @@ fn keyless_waiter(ctx: &Ctx) -> Waiter {
         request: OwnedArgs::default(),
         keys: 0..0,
         kind: Kind::List,
+        min_len: 1,
         needs: ShardSet::default(),
         spans: ShardSet::default(),
         claimed: false.into(),
@@ -127,10 +140,10 @@ pub(super) fn serve_ready_keys(ctx: &mut Ctx) {
 fn serve_key(ctx: &mut Ctx, db: usize, key: Box<[u8]>) {
     let (shared, shard, mut skipped) = (ctx.shared, ctx.shared.placement.shard_of(&key), 0);
     let nth_waiter = |nth: usize| shared.clients.waiters.on_shard(shard).get(db, &key)?.get(nth).cloned();
-    while let Some(kind) = ctx.keys.value(&key).map(|value| value.kind())
+    while let Some(value) = ctx.keys.value(&key)
         && let Some(waiter) = nth_waiter(skipped)
     {
-        if waiter.kind != kind {
+        if waiter.kind != value.kind() || matches!(value, ValueRef::List(list) if list.len() < waiter.min_len) {
             skipped += 1;
         } else if !ctx.keys.held().covers(&waiter.needs) && !waiter.is_claimed() {
             // The push was routed before this waiter arrived. A task fetches the missing shard, and those

@@ -69,7 +69,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "linsert",
         arity: 5,
-        flags: flags!(WRITE | DENYOOM),
+        flags: flags!(WRITE | DENYOOM | FEEDS_WAITERS),
         keys: keys![one(1): RW | INSERT],
         syntax: "key <BEFORE | AFTER> pivot element",
         summary: "Adds an element beside the first that equals the pivot.",

@@ -7,7 +7,7 @@ use crate::config::EventClasses;
 use crate::memory::{Array, MIN_SHARED_BYTES, SharedBytes};
 use crate::store::db::{Db, Handle, Input, Opened};
 use crate::store::shard::{Shard, Tracking};
-use crate::store::value::{Collection, Value, ValueMut, ValueRef, WrongType};
+use crate::store::value::{Collection, Kind, Value, ValueMut, ValueRef, WrongType};
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 
@@ -231,6 +231,11 @@ impl<'a> Key<'a> {
         self.store_deadline(deadline);
         self.changed(class, event);
         self.scope.log_verbatim();
+        self.note_ready();
+    }
+
+    #[inline]
+    fn note_ready(&mut self) {
         if self.tracking.awaited.contains(self.scope.db, self.at.hash) {
             self.scope.pending.ready.push((self.scope.db, self.at.key.into()));
         }
@@ -246,8 +251,13 @@ impl<'a> Key<'a> {
     ) -> Result<Option<R>, E> {
         let Some(value) = self.at.value_mut() else { return Ok(None) };
         let collection = T::from_mut(value)?;
+        let old_len = collection.len();
         let (result, event) = change(collection)?;
         let emptied = collection.is_empty();
+        // BLMOVEM can wait for a list that exists to grow.
+        if T::KIND == Kind::List && collection.len() > old_len {
+            self.note_ready();
+        }
         if let Some(event) = event {
             self.changed(T::KIND.event_class(), event);
             self.scope.log_verbatim();

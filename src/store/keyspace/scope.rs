@@ -41,7 +41,7 @@ pub(super) struct Pending {
     pub log: ChangeLog,
     pub events: Events,
     pub policies: PolicyQueue,
-    /// Awaited keys that have been created, each with its database.
+    /// Awaited keys that have been created or have grown, each with its database.
     pub ready: Vec<(usize, Box<[u8]>)>,
 }
 
