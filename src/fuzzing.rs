@@ -1,5 +1,6 @@
 //! What the fuzz targets in tests/fuzz check, beyond that no input panics, hangs or takes much memory.
 
+use crate::hyperloglog::{Editor, Observation, Sketch, Union};
 use crate::persist::aof::Manifest;
 use crate::persist::aof::reader::{CommandList, Step, read_step};
 use crate::rdb::{Decoded, Decoder, Reader, Record, Source, payload};
@@ -69,4 +70,20 @@ pub fn log(input: &[u8]) {
     if let Ok(manifest) = Manifest::parse(input) {
         assert_eq!(Manifest::parse(manifest.to_string().as_bytes()), Ok(manifest));
     }
+}
+
+/// Every reader finds a sketch damaged or none does, and its registers are the same in both encodings, also after
+/// the pieces of the input have been added to it as elements.
+pub fn hyperloglog(input: &[u8]) {
+    let Ok(sketch) = Sketch::open(input) else { return };
+    let (mut sparse, mut dense) = (Editor::new(Some(sketch), 3000), Editor::new(Some(sketch), 0));
+    let verdict = sketch.count().map(drop);
+    assert_eq!(Union::default().add(sketch), verdict);
+    assert_eq!(dense.make_dense(), verdict);
+    for seen in input.chunks(3).take(100).map(Observation::of) {
+        let outcomes = [sparse.add(seen), dense.add(seen)];
+        assert!(verdict.is_err() || outcomes[0] == outcomes[1]);
+    }
+    assert_eq!(sparse.make_dense(), verdict);
+    assert!(verdict.is_err() || sparse.bytes() == dense.bytes());
 }

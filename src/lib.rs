@@ -19,6 +19,7 @@
 //! | `cores` | the clock, gates, wake-ups and mailboxes |
 //! | `rdb` | Redis's snapshot format |
 //! | `store` | the data: table, entries, wheel, eviction, value types |
+//! | `hyperloglog` | the encodings of a sketch in a string, and its estimate |
 //! | `config` | settings |
 //! | `resp` | the wire protocol |
 //! | `text` | numbers, patterns and quoted words as text |
@@ -37,6 +38,7 @@ mod engine;
 pub mod fuzzing;
 #[cfg(test)]
 mod generated;
+mod hyperloglog;
 mod lua;
 mod memory;
 mod observe;

@@ -13,6 +13,7 @@ mod delete;
 mod dump;
 mod expiry;
 mod hash;
+mod hyperloglog;
 mod keyspace;
 mod list;
 mod pubsub;
@@ -43,6 +44,7 @@ pub const FAMILIES: &[&[Command]] = &[
     zset::ends::COMMANDS,
     zset::range::COMMANDS,
     zset::algebra::COMMANDS,
+    hyperloglog::COMMANDS,
     sort::COMMANDS,
     expiry::COMMANDS,
     delete::COMMANDS,

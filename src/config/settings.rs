@@ -99,6 +99,8 @@ settings! {
         /// Longest member in a packed sorted set.
         "zset-max-listpack-value" | "zset-max-ziplist-value"
             => zset_max_listpack_value: usize = "64", Size(0, LONG_MAX), Live;
+        /// Largest HyperLogLog sketch in the sparse encoding. A dense one takes 12 KB, and is quicker to add to.
+        "hll-sparse-max-bytes" => hll_sparse_max_bytes: usize = "3000", Size(0, LONG_MAX), Live;
     }
     "Expiry and events" {
         /// Default, longest and sliding TTL of keys with a prefix, in seconds. The longest prefix wins.
