@@ -20,6 +20,7 @@
 //! | `rdb` | Redis's snapshot format |
 //! | `store` | the data: table, entries, wheel, eviction, value types |
 //! | `hyperloglog` | the encodings of a sketch in a string, and its estimate |
+//! | `geo` | places as scores, distances, and the cells that a search reads |
 //! | `config` | settings |
 //! | `resp` | the wire protocol |
 //! | `text` | numbers, patterns and quoted words as text |
@@ -38,6 +39,7 @@ mod engine;
 pub mod fuzzing;
 #[cfg(test)]
 mod generated;
+mod geo;
 mod hyperloglog;
 mod lua;
 mod memory;

@@ -12,6 +12,7 @@ mod connection;
 mod delete;
 mod dump;
 mod expiry;
+mod geo;
 mod hash;
 mod hyperloglog;
 mod keyspace;
@@ -45,6 +46,8 @@ pub const FAMILIES: &[&[Command]] = &[
     zset::range::COMMANDS,
     zset::algebra::COMMANDS,
     hyperloglog::COMMANDS,
+    geo::members::COMMANDS,
+    geo::search::COMMANDS,
     sort::COMMANDS,
     expiry::COMMANDS,
     delete::COMMANDS,

@@ -1,5 +1,6 @@
 //! What the commands on lists, hashes, sets and sorted sets have in common.
 
+pub mod log;
 mod members;
 pub mod pop;
 pub mod sample;
