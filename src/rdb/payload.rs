@@ -64,6 +64,8 @@ fn check_footer(payload: &[u8]) -> Result<(Cursor<'_>, Version), PayloadError> {
     let (summed, checksum) = payload.split_last_chunk().ok_or(PayloadError::Footer)?;
     let (body, version) = summed.split_last_chunk().ok_or(PayloadError::Footer)?;
     let version = Version::known(u16::from_le_bytes(*version));
-    let version = version.filter(|_| CRC.checksum(summed) == u64::from_le_bytes(*checksum));
+    // Redis 8 writes zero where it has not computed one.
+    let checksum = u64::from_le_bytes(*checksum);
+    let version = version.filter(|_| checksum == 0 || checksum == CRC.checksum(summed));
     Ok((Cursor(body), version.ok_or(PayloadError::Footer)?))
 }

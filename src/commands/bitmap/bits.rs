@@ -1,8 +1,7 @@
-//! SETBIT, GETBIT, BITCOUNT, BITPOS and BITOP.
+//! SETBIT, GETBIT, BITCOUNT and BITPOS.
 
 use super::{BITMAP, parse_offset, search};
 use crate::commands::prelude::*;
-use crate::store::{Kind, Value, ValueRef};
 use std::ops::Range;
 
 const READ: Command = Command { flags: flags!(READONLY), keys: keys![one(1): RO | ACCESS], ..BITMAP };
@@ -42,16 +41,6 @@ pub const COMMANDS: &[Command] = &[
         summary: "Finds the first 0 or 1.",
         run: bitpos,
         ..READ
-    },
-    Command {
-        name: "bitop",
-        arity: -4,
-        flags: flags!(WRITE | DENYOOM),
-        keys: keys![one(2): OW | UPDATE, rest(3): RO | ACCESS],
-        syntax: "<AND | OR | XOR | NOT> destkey key [key ...]",
-        summary: "Combines strings bit by bit and stores the result.",
-        run: bitop,
-        ..BITMAP
     },
 ];
 
@@ -138,39 +127,5 @@ fn bitpos(ctx: &mut Ctx, args: Args) -> Result {
         }
     };
     ctx.reply.int(position.map_or(-1, |position| position as i64));
-    Ok(())
-}
-
-fn bitop(ctx: &mut Ctx, args: Args) -> Result {
-    // Each merges a source into a result that is at least as long.
-    let merge: fn(&mut [u8], &[u8]) = if args.is(1, "and") {
-        |result, source| {
-            result[source.len()..].fill(0);
-            result.iter_mut().zip(source).for_each(|(byte, other)| *byte &= other);
-        }
-    } else if args.is(1, "or") {
-        |result, source| result.iter_mut().zip(source).for_each(|(byte, other)| *byte |= other)
-    } else if args.is(1, "not") && args.len() > 4 {
-        return Err(Error::fixed("ERR BITOP NOT must be called with a single source key."));
-    } else if args.is(1, "xor") || args.is(1, "not") {
-        |result, source| result.iter_mut().zip(source).for_each(|(byte, other)| *byte ^= other)
-    } else {
-        return Err(Error::SYNTAX);
-    };
-    let mut len = 0;
-    for name in args.from(3) {
-        len = len.max(ctx.keys.read(name).string()?.map_or(0, <[u8]>::len));
-    }
-    let mut result = vec![if args.is(1, "and") || args.is(1, "not") { 0xff } else { 0 }; len];
-    for name in args.from(3) {
-        merge(&mut result, ctx.keys.value(name).and_then(ValueRef::string).unwrap_or_default());
-    }
-    let mut destination = ctx.keys.write(&args[2]);
-    if result.is_empty() {
-        destination.delete();
-    } else {
-        destination.put(Value::String(result[..].into()), None, Kind::String.event_class(), "set");
-    }
-    ctx.reply.count(len);
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! Strings as arrays of bits. Bit 0 is the highest bit of the first byte, and bits past the end read as zero.
 
 pub mod bits;
+pub mod combine;
 pub mod fields;
 mod search;
 

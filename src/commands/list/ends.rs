@@ -95,6 +95,11 @@ pub const COMMANDS: &[Command] = &[
     },
 ];
 
+/// The name of the command that pushes at an end, and of its notification.
+pub(super) fn push_event(end: End) -> &'static str {
+    if end == End::Left { "lpush" } else { "rpush" }
+}
+
 /// The change that pushes `elements` and gives the new length.
 #[inline]
 pub(super) fn pushing<'a>(
@@ -104,7 +109,7 @@ pub(super) fn pushing<'a>(
 ) -> impl FnOnce(&mut List) -> Result<(usize, Option<&'static str>)> {
     move |list| {
         elements.into_iter().for_each(|element| list.push(end, element, limits));
-        Ok((list.len(), Some(if end == End::Left { "lpush" } else { "rpush" })))
+        Ok((list.len(), Some(push_event(end))))
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub mod ends;
 pub mod inside;
+pub mod move_many;
 pub mod moves;
 
 use super::prelude::*;

@@ -9,7 +9,7 @@ use crate::runtime::blocking;
 use crate::store::Kind;
 use crate::store::types::{End, List};
 
-const LMOVE: Command = Command {
+pub(super) const LMOVE: Command = Command {
     name: "lmove",
     arity: 5,
     flags: flags!(WRITE | DENYOOM | FEEDS_WAITERS),
@@ -20,7 +20,7 @@ const LMOVE: Command = Command {
     ..LIST
 };
 
-const BLMOVE: Command = Command {
+pub(super) const BLMOVE: Command = Command {
     name: "blmove",
     arity: 6,
     flags: flags!(WRITE | DENYOOM | BLOCKING | FEEDS_WAITERS),

@@ -1,5 +1,6 @@
 //! String commands.
 
+pub mod compare;
 pub mod edit;
 pub mod get;
 pub mod lcs;

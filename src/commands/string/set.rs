@@ -1,6 +1,7 @@
 //! Commands that give keys whole strings.
 
 use super::STRING;
+use super::compare::Comparison;
 use super::get::reply_with_string;
 use crate::commands::expiry::{TtlOption, Unit};
 use crate::commands::prelude::*;
@@ -34,7 +35,7 @@ pub const COMMANDS: &[Command] = &[
         name: "set",
         arity: -3,
         keys: keys![one(1): RW | ACCESS | UPDATE | VARIABLE_FLAGS],
-        syntax: "key value [NX | XX | IFEQ comparison-value] [GET] \
+        syntax: "key value [NX | XX | IFEQ value | IFNE value | IFDEQ digest | IFDNE digest] [GET] \
                  [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | KEEPTTL]",
         summary: "Sets a string, whatever the key held.",
         narrow_key_flags: |args| {
@@ -108,7 +109,18 @@ enum Condition<'a> {
     Always,
     Missing,
     Present,
-    Equal(&'a [u8]),
+    Compared(Comparison, &'a [u8]),
+}
+
+impl Condition<'_> {
+    /// Redis lets a comparison be repeated, and the last counts. Valkey, which has only IFEQ, does not.
+    fn gives_way_to(self, next: Comparison) -> bool {
+        match self {
+            Self::Always => true,
+            Self::Missing | Self::Present => false,
+            Self::Compared(earlier, _) => earlier == next && next != Comparison::Equal,
+        }
+    }
 }
 
 struct Options<'a> {
@@ -117,7 +129,7 @@ struct Options<'a> {
     ttl: Ttl,
 }
 
-/// The options of SET and MSETEX. `GET` and `IFEQ` belong to SET alone.
+/// The options of SET and MSETEX. `GET` and the comparisons belong to SET alone.
 #[inline]
 fn parse_options<'a>(mut words: Args<'a>, now_ms: i64, command: &str) -> Result<Options<'a>> {
     let (mut condition, mut get, mut ttl) = (Condition::Always, false, TtlOption::default());
@@ -126,7 +138,11 @@ fn parse_options<'a>(mut words: Args<'a>, now_ms: i64, command: &str) -> Result<
         match condition {
             Condition::Always | Condition::Missing if is(b"nx") => condition = Condition::Missing,
             Condition::Always | Condition::Present if is(b"xx") => condition = Condition::Present,
-            Condition::Always if is(b"ifeq") && command == "set" => condition = Condition::Equal(words.value()?),
+            _ if command == "set"
+                && let Some(next) = Comparison::named(word).filter(|&next| condition.gives_way_to(next)) =>
+            {
+                condition = Condition::Compared(next, words.value()?);
+            }
             _ if is(b"get") && command == "set" => get = true,
             _ => ttl.take(word, &mut words, "keepttl")?,
         }
@@ -141,7 +157,7 @@ fn set(ctx: &mut Ctx, args: Args) -> Result {
         Condition::Always => true,
         Condition::Missing => !key.exists(),
         Condition::Present => key.exists(),
-        Condition::Equal(expected) => key.string()? == Some(expected),
+        Condition::Compared(comparison, given) => comparison.holds(key.string()?, given)?,
     };
     match (get, holds) {
         (true, _) => reply_with_string(&mut ctx.reply, &key)?,

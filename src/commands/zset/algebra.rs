@@ -1,6 +1,6 @@
 //! Unions, intersections and differences of sorted sets. A plain set counts as one whose scores are all 1.
 
-use super::ZSET;
+use super::{ZSET, log_whole};
 use crate::commands::collection::{self, Members, NEGATIVE_LIMIT, limits, parse_count};
 use crate::commands::prelude::*;
 use crate::store::types::{Element, ZSet};
@@ -14,7 +14,7 @@ const ZUNION: Command = Command {
     arity: -3,
     flags: flags!(READONLY),
     keys: keys![counted(1, 1): RO | ACCESS],
-    syntax: "numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX>] [WITHSCORES]",
+    syntax: "numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX | COUNT>] [WITHSCORES]",
     summary: "Returns the members that are in any of the sets, with their scores combined.",
     run: |ctx, args| reply(ctx, args, Operation::Union),
     ..ZSET
@@ -25,7 +25,7 @@ const ZUNIONSTORE: Command = Command {
     arity: -4,
     flags: flags!(WRITE | DENYOOM | FEEDS_WAITERS),
     keys: keys![one(1): OW | UPDATE, counted(2, 1): RO | ACCESS],
-    syntax: "destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX>]",
+    syntax: "destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM | MIN | MAX | COUNT>]",
     summary: "Stores what ZUNION would return.",
     run: |ctx, args| store(ctx, args, Operation::Union, "zunionstore"),
     ..ZSET
@@ -84,24 +84,31 @@ enum Output {
     Count,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Aggregate {
     Sum,
     Min,
     Max,
+    /// The sum of the weights of the sources that have the member.
+    Count,
 }
 
 type Scored<'a> = (Element<'a>, f64);
 
+#[derive(Clone, Copy)]
 struct Source<'a> {
     /// A set, a sorted set or nothing.
     value: Option<ValueRef<'a>>,
     weight: f64,
+    /// Whether every score counts as 1, as in a plain set.
+    ignores_scores: bool,
 }
 
 struct Query<'a> {
     sources: Vec<Source<'a>>,
     aggregate: Aggregate,
+    /// It has `AGGREGATE COUNT`, which only Redis 8 accepts, even if a later option overrides that.
+    names_count: bool,
     with_scores: bool,
     limit: usize,
 }
@@ -113,13 +120,14 @@ fn or_zero(score: f64) -> f64 {
 
 impl Aggregate {
     fn parse(words: &mut Args) -> Result<Self> {
-        let mut choices = [("sum", Self::Sum), ("min", Self::Min), ("max", Self::Max)].into_iter();
+        let mut choices =
+            [("sum", Self::Sum), ("min", Self::Min), ("max", Self::Max), ("count", Self::Count)].into_iter();
         choices.find(|(name, _)| words.eat(name)).map(|(_, aggregate)| aggregate).ok_or(Error::SYNTAX)
     }
 
     fn apply(self, total: f64, score: f64) -> f64 {
         match self {
-            Self::Sum => or_zero(total + score),
+            Self::Sum | Self::Count => or_zero(total + score),
             Self::Min if score < total => score,
             Self::Max if score > total => score,
             Self::Min | Self::Max => total,
@@ -136,22 +144,26 @@ impl<'a> Source<'a> {
         }
     }
 
+    fn weigh(self, score: f64) -> f64 {
+        if self.ignores_scores { self.weight } else { score * self.weight }
+    }
+
     /// Weighted, and possibly NaN.
     fn score(&self, member: &[u8]) -> Option<f64> {
         match self.value? {
             ValueRef::Set(set) => set.contains(member).then_some(self.weight),
-            ValueRef::ZSet(zset) => Some(zset.score(member)? * self.weight),
+            ValueRef::ZSet(zset) => Some(self.weigh(zset.score(member)?)),
             ValueRef::String(_) | ValueRef::List(_) | ValueRef::Hash(_) => None,
         }
     }
 
     fn iter(&self) -> Box<dyn Iterator<Item = Scored<'a>> + 'a> {
-        let weight = self.weight;
+        let source = *self;
         match self.value {
-            Some(ValueRef::Set(set)) => Box::new(set.iter().map(move |member| (member, weight))),
-            Some(ValueRef::ZSet(zset)) => {
-                Box::new(zset.iter().map(move |(member, score)| (Element::Stored(member), or_zero(score * weight))))
-            }
+            Some(ValueRef::Set(set)) => Box::new(set.iter().map(move |member| (member, source.weight))),
+            Some(ValueRef::ZSet(zset)) => Box::new(
+                zset.iter().map(move |(member, score)| (Element::Stored(member), or_zero(source.weigh(score)))),
+            ),
             None | Some(ValueRef::String(_) | ValueRef::List(_) | ValueRef::Hash(_)) => Box::new(std::iter::empty()),
         }
     }
@@ -175,13 +187,17 @@ impl<'a> Query<'a> {
                 return Err(Error::WRONG_TYPE);
             }
         }
-        let sources = words.first(count).map(|name| Source { value: keys.value(name), weight: 1.0 }).collect();
-        let mut query = Self { sources, aggregate: Aggregate::Sum, with_scores: false, limit: 0 };
+        let sources = words
+            .first(count)
+            .map(|name| Source { value: keys.value(name), weight: 1.0, ignores_scores: false })
+            .collect();
+        let mut query = Self { sources, aggregate: Aggregate::Sum, names_count: false, with_scores: false, limit: 0 };
         query.parse_options(
             words.from(count),
             operation != Operation::Difference && output != Output::Count,
             output,
         )?;
+        query.sources.iter_mut().for_each(|source| source.ignores_scores = query.aggregate == Aggregate::Count);
         if operation != Operation::Difference {
             // The smallest leads an intersection. The order also decides how a sum is rounded, so it is Redis's.
             query.sources.sort_by_key(Source::len);
@@ -198,6 +214,7 @@ impl<'a> Query<'a> {
                 }
             } else if combines && words.eat("aggregate") {
                 self.aggregate = Aggregate::parse(&mut words)?;
+                self.names_count |= self.aggregate == Aggregate::Count;
             } else if output == Output::Reply && words.eat("withscores") {
                 self.with_scores = true;
             } else if output == Output::Count && words.eat("limit") {
@@ -258,7 +275,11 @@ fn reply(ctx: &mut Ctx, args: Args, operation: Operation) -> Result {
 
 fn store(ctx: &mut Ctx, args: Args, operation: Operation, event: &'static str) -> Result {
     let limits = limits(ctx);
-    let result = ZSet::of(borrowed(&Query::parse(ctx.keys, args, operation, Output::Store)?.run(operation)), limits);
+    let query = Query::parse(ctx.keys, args, operation, Output::Store)?;
+    let result = ZSet::of(borrowed(&query.run(operation)), limits);
+    if query.names_count {
+        log_whole(ctx.keys, &args[1], &result);
+    }
     collection::store(ctx, &args[1], result, event)
 }
 
