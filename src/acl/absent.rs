@@ -3,11 +3,9 @@
 
 const ABSENT: &str = "\
     asking client|caching client|getredir client|import-source client|tracking client|trackinginfo cluster \
-    clusterscan commandlog debug failover geoadd geodist geohash geopos georadius georadius_ro georadiusbymember \
-    georadiusbymember_ro geosearch geosearchstore hexpire hexpireat hexpiretime hgetex hpersist hpexpire hpexpireat \
-    hpexpiretime hpttl hsetex httl lolwut migrate module pfadd pfcount pfdebug pfmerge pfselftest readonly readwrite \
-    waitaof xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup \
-    xrevrange xsetid xtrim";
+    clusterscan commandlog debug failover hexpire hexpireat hexpiretime hgetex hpersist hpexpire hpexpireat \
+    hpexpiretime hpttl hsetex httl migrate module|load module|loadex module|unload readonly readwrite waitaof xack \
+    xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim";
 
 /// `name` is in lower case, and may go on with a subcommand or first argument.
 pub fn is_absent(name: &[u8]) -> bool {

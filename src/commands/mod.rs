@@ -68,6 +68,7 @@ pub const FAMILIES: &[&[Command]] = &[
     client::others::COMMANDS,
     client::monitor::COMMANDS,
     acl::COMMANDS,
+    admin::about::COMMANDS,
     admin::command::COMMANDS,
     admin::config::COMMANDS,
     admin::info::COMMANDS,

@@ -11,6 +11,8 @@ import pytest
 
 from support import Error
 
+FROM_REDIS_8 = {"blmovem", "delex", "digest", "lmovem"}
+
 KEY_REQUESTS = [
     ("SET", "k", "v"),
     ("MSET", "a", 1, "b", 2),
@@ -20,6 +22,8 @@ KEY_REQUESTS = [
     ("LMPOP", 2, "a", "b", "LEFT"),
     ("LMPOP", "x", "a", "LEFT"),
     ("SORT", "a", "BY", "w*", "STORE", "to"),
+    ("GEORADIUS", "a", 1, 1, 1, "m", "STORE", "unused", "STOREDIST", "store", "COUNT", 1),
+    ("GEORADIUSBYMEMBER", "a", "store", 1, "m", "STORE", "to"),
     ("EVAL", "return 1", 1, "a", "b"),
     ("EVAL", "return 1", 0),
     ("MEMORY", "USAGE", "k"),
@@ -45,10 +49,11 @@ def facts(row):
 
 def test_every_row_agrees_with_valkey(server, reference):
     ours, theirs = rows(server.client(protocol=3)), rows(reference.client(protocol=3))
-    assert ours.keys() <= theirs.keys()
+    assert ours.keys() - theirs.keys() == FROM_REDIS_8
     differences = [
         f"{name} {fact}: {value}, not {facts(theirs[name])[fact]}"
         for name, row in ours.items()
+        if name in theirs
         for fact, value in facts(row).items()
         if value != facts(theirs[name])[fact]
     ]
@@ -111,6 +116,14 @@ def test_help_names_every_subcommand(client, request_):
     assert not isinstance(lines, Error)
     subcommands = {row[0].split("|")[1].upper() for row in client("COMMAND", "INFO", request_[0])[0][9]}
     assert subcommands <= {line.split(" ")[0] for line in lines}
+
+
+def test_lolwut_ends_with_the_version_and_no_module_is_loaded(client):
+    last_line = f"Mayfly ver. {client.info('server')['mayfly_version']}\n"
+    assert client("LOLWUT") == client("LOLWUT", "VERSION", 0) != last_line
+    assert client("LOLWUT").endswith(last_line)
+    assert client("LOLWUT", "VERSION", 99) == last_line
+    assert client("MODULE", "LIST") == []
 
 
 def test_redis_cli_shows_a_hint_while_typing(server):

@@ -1,5 +1,6 @@
 //! Commands that inspect or configure the server rather than its data.
 
+pub mod about;
 pub mod command;
 pub mod config;
 mod docs;

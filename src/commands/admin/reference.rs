@@ -8,7 +8,8 @@ const INTRODUCTION: &str = "\
 # Commands
 
 Every command that Mayfly serves, with the categories that ACL rules name. `[a]` is optional and `<a | b>` is a choice.
-They behave as in Valkey 9.1, except where [compatibility](compatibility.md) says otherwise.
+They behave as in Valkey 9.1, except where [compatibility](compatibility.md) says otherwise. That page also lists the
+ones that come from Redis 8.
 ";
 
 pub fn page(table: &Table) -> String {
