@@ -18,6 +18,8 @@ pub struct Waiter {
     pub request: OwnedArgs,
     pub keys: std::ops::Range<usize>,
     pub kind: Kind,
+    /// How many elements a list must have to serve it.
+    pub min_len: usize,
     /// Present where it has keys on several shards, or moves what it takes.
     pub reach: Option<Box<WaiterReach>>,
     pub claimed: AtomicBool,

@@ -12,7 +12,9 @@ mod connection;
 mod delete;
 mod dump;
 mod expiry;
+mod geo;
 mod hash;
+mod hyperloglog;
 mod keyspace;
 mod list;
 mod pubsub;
@@ -29,12 +31,15 @@ pub const FAMILIES: &[&[Command]] = &[
     string::set::COMMANDS,
     string::get::COMMANDS,
     string::edit::COMMANDS,
+    string::compare::COMMANDS,
     string::lcs::COMMANDS,
     bitmap::bits::COMMANDS,
+    bitmap::combine::COMMANDS,
     bitmap::fields::COMMANDS,
     list::ends::COMMANDS,
     list::inside::COMMANDS,
     list::moves::COMMANDS,
+    list::move_many::COMMANDS,
     hash::read::COMMANDS,
     hash::write::COMMANDS,
     set::members::COMMANDS,
@@ -43,6 +48,9 @@ pub const FAMILIES: &[&[Command]] = &[
     zset::ends::COMMANDS,
     zset::range::COMMANDS,
     zset::algebra::COMMANDS,
+    hyperloglog::COMMANDS,
+    geo::members::COMMANDS,
+    geo::search::COMMANDS,
     sort::COMMANDS,
     expiry::COMMANDS,
     delete::COMMANDS,
@@ -60,6 +68,7 @@ pub const FAMILIES: &[&[Command]] = &[
     client::others::COMMANDS,
     client::monitor::COMMANDS,
     acl::COMMANDS,
+    admin::about::COMMANDS,
     admin::command::COMMANDS,
     admin::config::COMMANDS,
     admin::info::COMMANDS,
