@@ -92,14 +92,15 @@ fn serve(mut io: impl Io, mut core: Core, arrivals: Receiver<Arrival>) {
         };
         let (start, stats) = (Instant::now(), &shared.stats.cores[id]);
         let longest = Duration::from_micros(core.config().busy_poll_us).min(limit.unwrap_or(Duration::MAX));
-        if !poller.poll(start, longest, || shared.wakeups.is_woken(id) || io.transfer(&mut core))
-            && shared.wakeups.park(id)
-        {
+        let sleeps = !poller.poll(start, longest, || shared.wakeups.is_woken(id) || io.transfer(&mut core))
+            && shared.wakeups.park(id);
+        if sleeps {
             stats.asleep_since_us.set(start.duration_since(shared.stats.started).as_micros() as u64);
             io.sleep(&mut core, limit.map(|limit| limit.saturating_sub(start.elapsed())));
             stats.asleep_since_us.set(0);
         }
-        poller.working_since = Instant::now();
-        stats.idle_us.add(poller.working_since.duration_since(start).as_micros() as u64);
+        let now = Instant::now();
+        poller.resume(now, if sleeps { now - start } else { Duration::ZERO });
+        stats.idle_us.add((now - start).as_micros() as u64);
     }
 }

@@ -1,7 +1,7 @@
 //! Polling before a sleep, which saves both the core and its clients the cost of a wake-up.
 //!
-//! Work earns polling: a core polls for as long as it has lately worked, so a busy one rides out its
-//! clients' pauses. A quiet one polls only for a round trip, and each poll that finds nothing doubles the
+//! Work earns polling and sleep forfeits it: a core that is busy for more than a quarter of its time polls for as long
+//! as it has lately worked, and so rides out its clients' pauses. A quiet one polls only for a round trip, and each poll that finds nothing doubles the
 //! number of sleeps that go without one. Where another busy process shares the CPU, a sleeper is woken sooner
 //! than a poller gets its turn, so there a core does not poll.
 
@@ -11,13 +11,18 @@ const ROUND_TRIP: Duration = Duration::from_micros(50);
 /// A yield that lasts this long gave a whole time slice away.
 const TIME_SLICE: Duration = Duration::from_millis(2);
 const SHARED_FOR: Duration = Duration::from_millis(50);
+const MAX_OWED: Duration = Duration::from_micros(500);
 const MAX_SKIPS: u32 = 64;
+/// So much sleep forfeits what a unit of work has earned.
+const SLEEP_PER_WORK: u32 = 3;
 
 pub struct Poller {
     /// When the last poll or sleep ended.
-    pub working_since: Instant,
+    working_since: Instant,
     shared_until: Instant,
     earned: Duration,
+    /// What sleep has forfeited beyond that. Work makes up for it first.
+    owed: Duration,
     skips: u32,
     backoff: u32,
 }
@@ -25,12 +30,25 @@ pub struct Poller {
 impl Poller {
     pub fn new() -> Self {
         let now = Instant::now();
-        Self { working_since: now, shared_until: now, earned: Duration::ZERO, skips: 0, backoff: 0 }
+        Self {
+            working_since: now,
+            shared_until: now,
+            earned: Duration::ZERO,
+            owed: Duration::ZERO,
+            skips: 0,
+            backoff: 0,
+        }
+    }
+
+    /// The core goes back to work, after it has slept for so long.
+    pub fn resume(&mut self, now: Instant, slept: Duration) {
+        (self.working_since, self.owed) = (now, MAX_OWED.min(self.owed + slept / SLEEP_PER_WORK));
     }
 
     /// Polls from `start` for at most `longest`. Gives whether there is work.
     pub fn poll(&mut self, start: Instant, longest: Duration, mut has_work: impl FnMut() -> bool) -> bool {
-        self.earned = longest.min(self.earned + start.duration_since(self.working_since));
+        let credit = self.earned + start.duration_since(self.working_since);
+        (self.earned, self.owed) = (longest.min(credit.saturating_sub(self.owed)), self.owed.saturating_sub(credit));
         if self.earned < ROUND_TRIP && self.skips > 0 || longest.is_zero() || start < self.shared_until {
             self.skips = self.skips.saturating_sub(1);
             return false;

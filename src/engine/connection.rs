@@ -2,7 +2,7 @@
 //!
 //! A slot is free again once the driver has released it and none of its requests is in flight.
 
-use super::input::LongWords;
+use super::input::ArrivingWords;
 use super::notices::Held;
 use super::output::Output;
 use super::wait::Wait;
@@ -76,7 +76,7 @@ pub struct Connection {
     pub input: Vec<u8>,
     pub consumed: usize,
     pub parser: Parser,
-    pub long_words: LongWords,
+    pub long_words: ArrivingWords,
     pub leftover: Leftover,
     pub reading: Reading,
     pub planned_runs: u32,
@@ -103,7 +103,7 @@ impl Connection {
             input: Vec::new(),
             consumed: 0,
             parser: Parser::default(),
-            long_words: LongWords::default(),
+            long_words: ArrivingWords::default(),
             leftover: Leftover::Incomplete,
             reading: Reading::On,
             planned_runs: 0,

@@ -20,13 +20,13 @@ const EMPTY_WORD_HEADER: &[u8] = b"$0\r\n";
 
 /// The long words of a connection's next request, each with the place in it of the word that stands in.
 #[derive(Default)]
-pub struct LongWords {
+pub struct ArrivingWords {
     whole: Vec<(usize, SharedBytes)>,
     whole_bytes: usize,
     arriving: Option<Box<(usize, Arriving)>>,
 }
 
-impl LongWords {
+impl ArrivingWords {
     #[inline]
     pub fn any_is_whole(&self) -> bool {
         !self.whole.is_empty()

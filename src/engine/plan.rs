@@ -4,7 +4,7 @@ use super::Core;
 use super::batch::{Batch, Run};
 use super::buffers::BULKY_BYTES;
 use super::connection::{Connection, Leftover, Progress, Reading, State};
-use super::input::LongWords;
+use super::input::ArrivingWords;
 use super::route::{Lists, Router, Step};
 use crate::cores::Gates;
 use crate::memory::SharedBytes;
@@ -213,7 +213,7 @@ impl RequestMover<'_> {
                 self.kept = connection.consumed + len;
             }
             if has_long_words {
-                connection.long_words = LongWords::default();
+                connection.long_words = ArrivingWords::default();
             }
             connection.consumed += len;
             connection.client.requests.add(1);

@@ -10,23 +10,33 @@ const BLOCK_BYTES: usize = 64 * 1024;
 
 /// A share in a string, which stays as it is however its key is changed.
 #[derive(Clone, Default)]
-pub struct SharedBytes(Array<u8>);
+pub struct SharedBytes {
+    array: Array<u8>,
+    start: u32,
+    end: u32,
+}
 
 impl SharedBytes {
+    /// A share in `part`, which is a slice of `array`.
+    pub fn part_of(array: &Array<u8>, part: &[u8]) -> Self {
+        let start = part.first().and_then(|first| array.element_offset(first)).expect("a part lies in its array");
+        Self { array: array.clone(), start: start as u32, end: (start + part.len()) as u32 }
+    }
+
     pub fn to_array(&self) -> Array<u8> {
-        self.0.clone()
+        if self.len() == self.array.len() { self.array.clone() } else { Array::from_slice(self) }
     }
 }
 
 impl From<Array<u8>> for SharedBytes {
     fn from(array: Array<u8>) -> Self {
-        Self(array)
+        Self { start: 0, end: array.len() as u32, array }
     }
 }
 
 impl From<&[u8]> for SharedBytes {
     fn from(bytes: &[u8]) -> Self {
-        Self(Array::from_slice(bytes))
+        Array::from_slice(bytes).into()
     }
 }
 
@@ -35,13 +45,13 @@ impl Deref for SharedBytes {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        &self.0
+        &self.array[self.start as usize..self.end as usize]
     }
 }
 
 impl Drop for SharedBytes {
     fn drop(&mut self) {
-        std::mem::take(&mut self.0).drop_clone();
+        std::mem::take(&mut self.array).drop_clone();
     }
 }
 

@@ -6,7 +6,7 @@ use super::format::Encoding;
 use super::input::{Cursor, Input};
 use super::packed::Container;
 use super::{Fault, timed};
-use crate::store::types::{End, Hash, Limits, List, Set, ZSet};
+use crate::store::types::{Hash, Limits, List, ListBuilder, Set, ZSet};
 use crate::store::{Collection, Kind, Value};
 use crate::text::float::parse_double;
 
@@ -56,7 +56,7 @@ impl Decoder {
                 let string = input.string(elements.scratch)?;
                 input.expect_end().map(|()| Decoded::String(string))
             }
-            Kind::List => list(so_far(earlier), elements, limits).map(filled),
+            Kind::List => list(so_far(earlier), elements, staged, limits).map(filled),
             Kind::Set => set(so_far(earlier), elements, staged, limits).map(filled),
             Kind::Hash => hash(so_far(earlier), elements, staged, limits).map(filled),
             Kind::ZSet => zset(so_far(earlier), elements, staged, limits).map(filled),
@@ -72,12 +72,13 @@ fn filled<'a>(collection: impl Collection) -> Decoded<'a> {
     if collection.is_empty() { Decoded::Empty } else { Decoded::Value(collection.into_value()) }
 }
 
-fn list(mut list: List, mut elements: Elements<'_>, limits: Limits) -> Result<List, Fault> {
+fn list(list: List, mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<List, Fault> {
+    let mut builder = ListBuilder::new(list, limits, &mut staged.bytes);
     elements.each(|element| {
-        list.push(End::Right, element, limits);
+        builder.push(element);
         Ok(())
     })?;
-    Ok(list)
+    Ok(builder.finish())
 }
 
 fn set(set: Set, mut elements: Elements<'_>, staged: &mut Staged, limits: Limits) -> Result<Set, Fault> {

@@ -1,7 +1,7 @@
 //! Writes replies. Handlers name the RESP3 shape; a RESP2 client gets its usual substitute.
 
 use super::Error;
-use crate::memory::{Chain, SharedBytes};
+use crate::memory::{Chain, MIN_SHARED_BYTES, SharedBytes};
 use crate::text::float;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -175,6 +175,15 @@ impl Reply {
         write_bulk_header(&mut self.bytes, bytes.len());
         long_strings.push((self.bytes.len(), bytes));
         self.raw(b"\r\n");
+    }
+
+    /// A bulk string that is referred to, not copied, if it is long and `share` gives a share in it.
+    #[inline(always)]
+    pub fn bulk_or_shared(&mut self, bytes: &[u8], share: impl FnOnce() -> Option<SharedBytes>) {
+        match (bytes.len() >= MIN_SHARED_BYTES).then(share).flatten() {
+            Some(shared) => self.shared_bulk(shared),
+            None => self.bulk(bytes),
+        }
     }
 
     pub fn bulk_int(&mut self, value: impl itoa::Integer) {

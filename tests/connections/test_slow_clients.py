@@ -40,6 +40,19 @@ def test_a_pipeline_of_big_reads_evicts_nothing(launch, io, shards, read):
     assert server.figure("evicted_keys") == 0
 
 
+@pytest.mark.parametrize("shards", [1, 64])
+@pytest.mark.parametrize("read", [("HGET", "hash", "f"), ("HGETALL", "hash"), ("LINDEX", "list", 1)], ids=str)
+def test_long_elements_are_not_copied_for_a_client_that_was_given_small_replies(launch, shards, read):
+    server = launch("--maxmemory", "80mb", "--maxmemory-policy", "allkeys-lru", shards=shards)
+    server.call.pipeline(("SET", key, "v" * 1000) for key in range(30_000))
+    server.call.pipeline([("HSET", "hash", "f", "v" * MB), ("RPUSH", "list", "a", "v" * MB, "b")])
+    expected, change = server.call(*read), [("HSET", "hash", "f", "w" * MB), ("LSET", "list", 1, "w")]
+    server.call.pipeline([("GET", "none")] * 1000)
+    replies = server.call.pipeline([*[read] * 100, ("MULTI",), *[read] * 60, *change, ("EXEC",)])
+    assert all(reply == expected for reply in replies[:100] + replies[-1][:60])
+    assert server.figure("evicted_keys") == 0
+
+
 @on_both_drivers
 def test_half_a_million_requests_can_be_sent_before_any_reply_is_read(launch, io):
     server = launch(io=io)

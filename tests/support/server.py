@@ -10,7 +10,7 @@ import subprocess
 import sysconfig
 import tempfile
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -153,6 +153,17 @@ class Server:
         """Signals the process and returns its exit status. The directory stays."""
         self.process.send_signal(how)
         return self.wait_exit()
+
+    @contextlib.contextmanager
+    def stopped(self) -> Iterator[None]:
+        """Keeps every thread of the process from running."""
+        self.process.send_signal(signal.SIGSTOP)
+        threads = list(Path(f"/proc/{self.pid}/task").glob("*/stat"))
+        wait_until(lambda: all(") T " in thread.read_text() for thread in threads), "the process to stop")
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
 
     def kill(self) -> None:
         self.stop(signal.SIGKILL)

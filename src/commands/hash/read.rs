@@ -3,6 +3,7 @@
 use super::HASH;
 use crate::commands::collection::{self, sample::sample, scan::scan};
 use crate::commands::prelude::*;
+use crate::resp::Reply;
 use crate::store::Keyspace;
 use crate::store::types::{Element, Hash};
 
@@ -61,18 +62,8 @@ pub const COMMANDS: &[Command] = &[
         ..HGET
     },
     HGETALL,
-    Command {
-        name: "hkeys",
-        summary: "Returns every field.",
-        run: |ctx, args| column(ctx, args, |(field, _)| Element::Stored(field)),
-        ..HGETALL
-    },
-    Command {
-        name: "hvals",
-        summary: "Returns every value.",
-        run: |ctx, args| column(ctx, args, |(_, value)| value),
-        ..HGETALL
-    },
+    Command { name: "hkeys", summary: "Returns every field.", run: hkeys, ..HGETALL },
+    Command { name: "hvals", summary: "Returns every value.", run: hvals, ..HGETALL },
     Command {
         name: "hrandfield",
         arity: -2,
@@ -97,8 +88,16 @@ fn value<'a>(keys: &'a mut Keyspace, args: Args<'a>) -> Result<Option<Element<'a
     Ok(keys.read(args.at(1)).into_ref::<Hash>()?.and_then(|hash| hash.get(&args[2])))
 }
 
+#[inline]
+fn write_value(reply: &mut Reply, hash: Option<&Hash>, field: &[u8]) {
+    match hash.and_then(|hash| hash.get(field)) {
+        Some(value) => reply.bulk_or_shared(&value, || hash?.share(field)),
+        None => reply.null(),
+    }
+}
+
 fn hget(ctx: &mut Ctx, args: Args) -> Result {
-    ctx.reply.bulk_or_null(value(ctx.keys, args)?);
+    write_value(&mut ctx.reply, ctx.keys.read(&args[1]).into_ref()?, &args[2]);
     Ok(())
 }
 
@@ -115,7 +114,7 @@ fn hstrlen(ctx: &mut Ctx, args: Args) -> Result {
 fn hmget(ctx: &mut Ctx, args: Args) -> Result {
     let hash = ctx.keys.read(&args[1]).into_ref::<Hash>()?;
     ctx.reply.array(args.len() - 2);
-    args.from(2).for_each(|field| ctx.reply.bulk_or_null(hash.and_then(|hash| hash.get(field))));
+    args.from(2).for_each(|field| write_value(&mut ctx.reply, hash, field));
     Ok(())
 }
 
@@ -125,15 +124,22 @@ fn hgetall(ctx: &mut Ctx, args: Args) -> Result {
     ctx.reply.map(hash.len());
     for (field, value) in hash.iter() {
         ctx.reply.bulk(field);
-        ctx.reply.bulk(value);
+        ctx.reply.bulk_or_shared(&value, || hash.share(field));
     }
     Ok(())
 }
 
-fn column(ctx: &mut Ctx, args: Args, pick: impl for<'a> Fn((&'a [u8], Element<'a>)) -> Element<'a>) -> Result {
+fn hkeys(ctx: &mut Ctx, args: Args) -> Result {
+    let hash = ctx.keys.read(&args[1]).into_ref::<Hash>()?;
+    ctx.reply.array(hash.map_or(0, Hash::len));
+    hash.into_iter().flat_map(Hash::iter).for_each(|(field, _)| ctx.reply.bulk(field));
+    Ok(())
+}
+
+fn hvals(ctx: &mut Ctx, args: Args) -> Result {
     let none = Hash::default();
     let hash = ctx.keys.read(&args[1]).into_ref()?.unwrap_or(&none);
     ctx.reply.array(hash.len());
-    hash.iter().for_each(|pair| ctx.reply.bulk(pick(pair)));
+    hash.iter().for_each(|(field, value)| ctx.reply.bulk_or_shared(&value, || hash.share(field)));
     Ok(())
 }

@@ -92,8 +92,12 @@ fn position(list: &List, index: i64) -> Option<usize> {
 }
 
 fn lindex(ctx: &mut Ctx, args: Args) -> Result {
-    match ctx.keys.read(&args[1]).into_ref::<List>()? {
-        Some(list) => ctx.reply.bulk_or_null(position(list, args.int(2)?).and_then(|at| list.get(at))),
+    let Some(list) = ctx.keys.read(&args[1]).into_ref::<List>()? else {
+        ctx.reply.null();
+        return Ok(());
+    };
+    match position(list, args.int(2)?).and_then(|at| Some((at, list.get(at)?))) {
+        Some((at, element)) => ctx.reply.bulk_or_shared(element, || list.share(at)),
         None => ctx.reply.null(),
     }
     Ok(())
@@ -105,7 +109,8 @@ fn lrange(ctx: &mut Ctx, args: Args) -> Result {
     let list = ctx.keys.read(&args[1]).into_ref()?.unwrap_or(&none);
     let range = index_range(start, stop, list.len());
     ctx.reply.array(range.len());
-    list.iter_from(range.start).take(range.len()).for_each(|element| ctx.reply.bulk(element));
+    let elements = list.iter_from(range.start).take(range.len()).enumerate();
+    elements.for_each(|(nth, element)| ctx.reply.bulk_or_shared(element, || list.share(range.start + nth)));
     Ok(())
 }
 

@@ -24,10 +24,26 @@ pub fn entry_bytes(len: usize) -> usize {
     len + 2 * varint::width(len)
 }
 
+#[inline]
+pub fn write_entry(body: &mut Vec<u8>, string: &[u8]) {
+    let (width, mut length) = (varint::width(string.len()), [0; 5]);
+    varint::write(string.len(), length.iter_mut());
+    body.extend(&length[..width]);
+    body.extend_from_slice(string);
+    body.extend(length[..width].iter().rev());
+}
+
 impl Chunk {
     pub fn of(string: &[u8]) -> Self {
         let mut chunk = Self::default();
         chunk.insert(0, &[string]);
+        chunk
+    }
+
+    /// A chunk of `count` entries that `write_entry` has written, without spare room.
+    pub fn of_body(body: &[u8], count: usize) -> Self {
+        let mut chunk = Self::default();
+        chunk.splice(0..0, body.len(), count).copy_from_slice(body);
         chunk
     }
 

@@ -5,7 +5,7 @@ use super::limits::Limits;
 use super::packed::{Packed, Strings, surely_distinct};
 use super::table::{Layout, NODE_LINES, NameHash, Place, Table};
 use super::{Frozen, Piece, varint};
-use crate::memory::{Boxed, Mover};
+use crate::memory::{Boxed, Mover, SharedBytes};
 use crate::store::{Collection, Kind};
 use crate::text::parse_int;
 use either::Either;
@@ -181,6 +181,13 @@ impl Hash {
             Form::Small(packed) => Strings(&packed.body()[packed.find::<2>(field)?]).nth(1).map(unpack),
             Form::Large(table) => Some(Element::Stored(find(table, NameHash::of(field), field)?.1)),
         }
+    }
+
+    /// A share in the value of `field`, if that has an allocation of its own.
+    pub fn share(&self, field: &[u8]) -> Option<SharedBytes> {
+        let Form::Large(table) = &self.0 else { return None };
+        let (place, value) = find(table, NameHash::of(field), field).filter(|(_, value)| !value.is_empty())?;
+        Some(SharedBytes::part_of(table.long_entry(place)?, value))
     }
 
     /// Starts loading what inserting `name` reads first.

@@ -7,7 +7,7 @@ use super::chunk::{Chunk, entry_bytes};
 use super::chunk_deque::{ChunkDeque, Spot};
 use super::limits::{Bound, Limits};
 use super::packed::same;
-use crate::memory::{Boxed, Mover, lazy_free};
+use crate::memory::{Boxed, Mover, SharedBytes, lazy_free};
 use crate::store::Collection;
 use crate::store::value::FREE_ON_CORE_EFFORT;
 
@@ -117,6 +117,29 @@ impl List {
 
     pub fn get(&self, index: usize) -> Option<&[u8]> {
         self.iter_from(index).next()
+    }
+
+    /// A share in the element at `index`, if that is alone in its chunk.
+    pub fn share(&self, index: usize) -> Option<SharedBytes> {
+        let chunk = match &self.0 {
+            Form::Small(chunk) => chunk,
+            Form::Large(deque) => deque.chunks.get(deque.chunks.locate(index).0),
+        };
+        let element = chunk.iter().next().filter(|element| chunk.count() == 1 && !element.is_empty())?;
+        Some(SharedBytes::part_of(&chunk.0, element))
+    }
+
+    /// Adds elements that together are within `bound` at the right end.
+    pub(super) fn push_chunk(&mut self, chunk: Chunk, bound: Bound) {
+        match &mut self.0 {
+            Form::Small(first) if first.count() == 0 => *first = chunk,
+            Form::Small(first) => {
+                let mut chunks = ChunkDeque::default();
+                [std::mem::take(first), chunk].into_iter().for_each(|chunk| chunks.push(End::Right, chunk));
+                self.0 = Form::Large(Boxed::new(Deque { chunks, bound }));
+            }
+            Form::Large(deque) => deque.make_mut().chunks.push(End::Right, chunk),
+        }
     }
 
     /// The element at `end`.

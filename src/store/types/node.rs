@@ -127,6 +127,11 @@ impl Node {
         }
     }
 
+    /// The allocation of an entry that has one of its own.
+    pub fn long_entry(&self, at: usize) -> Option<&Array<u8>> {
+        if let [LONG, number] = self.bytes[self.record(at)] { Some(&self.long[usize::from(number)]) } else { None }
+    }
+
     pub fn get_mut(&mut self, at: usize) -> &mut [u8] {
         let record = self.record(at);
         match &mut self.bytes.make_mut()[record] {

@@ -110,6 +110,10 @@ impl<L: Layout> Table<L> {
         node.candidates(hash.tag).find_map(|at| Some((Place { node: number, at }, test(node.get(at))?)))
     }
 
+    pub fn long_entry(&self, place: Place) -> Option<&Array<u8>> {
+        self.nodes.get(place.node).long_entry(place.at)
+    }
+
     pub fn get_mut(&mut self, place: Place) -> &mut [u8] {
         self.nodes.get_mut(place.node).get_mut(place.at)
     }

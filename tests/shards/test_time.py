@@ -1,0 +1,37 @@
+"""A command's time is that at which it takes effect, however long it has waited."""
+
+import pytest
+
+from support import encode, now_ms, wait_until
+from support.shards import client_on, held_up
+
+pytestmark = pytest.mark.parametrize("shards", [1, 4, 64])
+SLOW = ("EVAL", "for i = 1, 2e7 do end", 0)
+
+
+def test_a_ttl_counts_from_the_end_of_a_slow_command_before_it(launch, shards):
+    call = launch(shards=shards).call
+    start = now_ms()
+    replies = call.pipeline([("SET", "a", 1, "PX", 10**6), (*SLOW[:2], 1, "a"), ("SET", "{a}b", 1, "PX", 10**6)])
+    took = now_ms() - start
+    assert replies == ["OK", None, "OK"]
+    assert call("PEXPIRETIME", "{a}b") - call("PEXPIRETIME", "a") > took / 4
+
+
+def test_time_stands_still_within_a_transaction(launch, shards):
+    call = launch(shards=shards).call
+    call.pipeline([("MULTI",), ("SET", "a", 1, "PX", 10**6), SLOW, ("SET", "b", 1, "PX", 10**6), ("EXEC",)])
+    assert call("PEXPIRETIME", "b") == call("PEXPIRETIME", "a")
+
+
+def test_commands_that_have_waited_run_at_the_time_that_it_is(launch, shards):
+    server = launch(shards=max(shards, 2))
+    runner, killer, first, second = (client_on(server, core) for core in (0, 1, 1, 1))
+    server.call("SET", "brief", 1, "PX", 300)
+    with held_up(server, runner, killer, "'dbsize'"):
+        first.write(encode("SET", "lock", "a", "NX", "PX", 60_000) + encode("GET", "brief"))
+        second.write(encode("MGET", "brief", "other") + encode("SET", "late", 1, "PX", 60_000))
+        until = now_ms() + 400
+        wait_until(lambda: now_ms() > until, "the key to fall due")
+    assert [first.read(), first.read(), second.read(), second.read()] == ["OK", None, [None, None], "OK"]
+    assert min(server.call("PEXPIRETIME", key) for key in ("lock", "late")) >= until + 60_000
