@@ -1,21 +1,15 @@
 //! Runs a part. Its keys' hashes are known, so buckets and entries are fetched well before their ops run.
 
 use super::Core;
-use super::buffers::BULKY_BYTES;
 use super::journal_waits;
+use super::late_checks::LateChecks;
 use super::part::{Extra, Part};
 use super::pieces::Pieces;
 use super::requests::{Op, OpFlags, Requests};
-use crate::clients::ClientClass;
-use crate::cores::Gates;
-use crate::memory::{self, HeapChoice};
-use crate::resp::Error;
-use crate::runtime::{Ctx, Flags, MAX_CLOCK_LAG_MS, Nesting, Workspace, admission, maintenance};
+use crate::memory::HeapChoice;
+use crate::runtime::{Ctx, MAX_CLOCK_LAG_MS, Nesting, Workspace};
 use crate::store::{Lookahead, Shard};
 use std::sync::atomic::Ordering::Relaxed;
-
-/// A part that has added more than this makes room for it before it ends.
-const MAX_UNPAID_BYTES: isize = 64 * 1024;
 
 pub struct Job {
     pub(super) part: Box<Part>,
@@ -107,12 +101,7 @@ fn run_ops<'a>(
     ends: &mut Vec<usize>,
 ) {
     let mut lookahead = Lookahead::new();
-    let late_gates = Gates::READ_ONLY | Gates::LOADING | Gates::STALE;
-    let mut checks = LateChecks {
-        paid_up_to: memory::added_by_thread(),
-        admission: ctx.config().maxmemory > 0 || ctx.gates().intersects(late_gates),
-        output_bytes: ctx.config().client_output_buffer_limit.normal.hard,
-    };
+    let mut checks = LateChecks::new(ctx);
     let (mut extras, mut caller, mut caller_mark) = (extras.iter_mut(), u16::MAX, 0);
     let mut pieces = Pieces::default();
     ends.resize(ops.len(), 0);
@@ -133,98 +122,34 @@ fn run_ops<'a>(
         } else {
             keys.forget_location();
         }
-        if !op.flags.intersects(OpFlags::EXTRA | OpFlags::PIECE) {
+        if !op.flags.intersects(OpFlags::EXTRA | OpFlags::PIECE | OpFlags::QUEUED) {
             if checks.pass(ctx, op, requests, caller_mark) {
                 ctx.call(op.command, args);
             }
             ctx.finish_request();
-        } else if op.flags.contains(OpFlags::PIECE) {
-            pieces.begin(ctx, batch, op, batch_ops[position]);
-            if checks.pass(ctx, op, requests, caller_mark) {
+        } else if op.flags.contains(OpFlags::EXTRA) {
+            run_with_extra(ctx, op, requests, extras.next().expect("extras are in op order"), &mut checks);
+            ctx.finish_request();
+        } else {
+            let (split, is_first_here) = pieces.begin(ctx, batch, op, batch_ops[position]);
+            if let Some(queued) = split.queued {
+                ctx.place = Nesting::Transaction;
+                if checks.pass_queued(ctx, op, (split, queued), is_first_here) {
+                    ctx.call(op.command, args);
+                }
+            } else if checks.pass(ctx, op, requests, caller_mark) {
                 if !op.flags.contains(OpFlags::LATER_PIECE) {
                     ctx.stats.commands[op.command.derived.id].calls.add(1);
                 }
                 ctx.invoke(op.command, args);
             }
-            ctx.finish_request();
             if ops.get(position + 1).is_none_or(|&next| requests.ops[next as usize].request != op.request) {
                 pieces.end(ctx, batch);
             }
-        } else {
-            run_with_extra(ctx, op, requests, extras.next().expect("extras are in op order"), &mut checks);
-            ctx.finish_request();
         }
         *end = ctx.reply.mark();
     }
-    if checks.admission && memory::added_by_thread() - checks.paid_up_to > MAX_UNPAID_BYTES {
-        ctx.keys.begin_request(u32::MAX, 0);
-        checks.make_room(ctx, 0);
-    }
-}
-
-/// What can refuse an op although it was admitted before its ticket.
-struct LateChecks {
-    /// Memory is limited, or a gate may have closed.
-    admission: bool,
-    /// The hard output limit of normal clients, or 0.
-    output_bytes: usize,
-    /// `memory::added_by_thread` when room was last made.
-    paid_up_to: isize,
-}
-
-impl LateChecks {
-    /// Writes the refusal unless the op passes. Its caller's replies start at `caller_mark`.
-    #[inline(always)]
-    fn pass(&mut self, ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, caller_mark: usize) -> bool {
-        let over_limit = self.output_bytes > 0 && ctx.reply.mark() - caller_mark > self.output_bytes.max(BULKY_BYTES);
-        if over_limit && cut_off(ctx, op) {
-            return false;
-        }
-        let flags = || op.command.flags;
-        let is_affected =
-            self.admission && (!ctx.gates().is_empty() || flags().intersects(Flags::DENYOOM | Flags::MAY_WRITE));
-        !is_affected || admit_again(ctx, op, requests, flags(), self)
-    }
-
-    /// Evicts for what the ops so far have added, which a small request may do a lot of, and for `bytes` more.
-    fn make_room(&mut self, ctx: &mut Ctx<'_>, bytes: usize) {
-        let added = (memory::added_by_thread() - self.paid_up_to).max(0) as usize;
-        maintenance::make_room(ctx, bytes.max(added));
-        self.paid_up_to = memory::added_by_thread();
-        // Evictions are announced before the command, and are not part of it.
-        ctx.finish_request();
-    }
-}
-
-/// Skips a read for a client that is over its output limit already, so that its replies stop growing.
-#[cold]
-fn cut_off(ctx: &mut Ctx<'_>, op: &Op) -> bool {
-    let skips = op.command.flags.contains(Flags::READONLY) && ctx.caller.client.class() == ClientClass::Normal;
-    if skips {
-        let client = ctx.caller.client.address;
-        if ctx.shared.clients.get(client.id).is_some() {
-            log::warn!("Closing client {}, which reached its output buffer limit", ctx.caller.client.peer.address);
-            ctx.stats.output_limit_closes.add(1);
-            ctx.shared.clients.disconnect(client);
-        }
-        ctx.reply.error(&Error::fixed("ERR output buffer limit reached"));
-    }
-    skips
-}
-
-/// Makes room for an op, and refuses it if what was admitted before it has filled memory, or the server has
-/// begun loading or following. All pieces of a request see the same gates, because those change between
-/// tickets; memory may differ for each, so it refuses no piece.
-#[inline(never)]
-fn admit_again(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, mut flags: Flags, checks: &mut LateChecks) -> bool {
-    if flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE) {
-        checks.make_room(ctx, requests.args(op).map(<[u8]>::len).sum());
-    }
-    if op.flags.contains(OpFlags::PIECE) {
-        flags -= Flags::DENYOOM;
-    }
-    let gates = ctx.gates() & (Gates::READ_ONLY | Gates::LOADING | Gates::STALE | Gates::FOLLOWING);
-    admission::admit(ctx.shared, gates, ctx.config(), flags).map_err(|error| ctx.fail(&error)).is_ok()
+    checks.end_part(ctx);
 }
 
 #[inline(never)]
@@ -236,7 +161,7 @@ fn run_with_extra(ctx: &mut Ctx<'_>, op: &Op, requests: &Requests, extra: &mut E
         return ctx.reply.truncate(0);
     }
     let flags = extra.carried.transaction.as_ref().map_or(op.command.flags, |transaction| transaction.flags());
-    if !checks.admission || admit_again(ctx, op, requests, flags, checks) {
+    if checks.pass_as(ctx, op, requests, flags) {
         ctx.carried = std::mem::take(&mut extra.carried);
         ctx.call(op.command, requests.args(op));
         extra.carried = std::mem::take(&mut ctx.carried);

@@ -188,6 +188,7 @@ impl Core {
             // What is freed in the background wakes nobody.
             (gates.contains(Gates::MEMORY_BEHIND) || self.config().maxmemory > 0 && lazy_free::pending() > 0)
                 .then_some(self.now_ms + 1),
+            self.gathers_until_ms().filter(|_| !self.connections.ready.is_empty()),
             sweeps.then_some(self.timers.last_sweep_ms + SWEEP_MS),
             (gates.intersects(Gates::PAUSED) && self.id == 0)
                 .then(|| self.now_ms.saturating_add(self.pause_left_ms().max(1))),

@@ -55,6 +55,6 @@ pub fn find(ctx: &mut Ctx<'_>, (requests, ops): (&Requests, &[u32]), batch_ops: 
 /// The shard and hash of an op's key, where it can touch no other.
 #[inline]
 fn only_key(op: &Op) -> Option<(usize, u64)> {
-    let names_one = op.command.derived.single_key || op.flags.contains(OpFlags::PIECE);
+    let names_one = op.command.derived.single_key || op.flags.intersects(OpFlags::PIECE | OpFlags::QUEUED);
     (names_one && op.flags.contains(OpFlags::HASHED)).then_some((op.shard.into(), op.hash))
 }

@@ -3,6 +3,7 @@
 use super::batch::{Batch, Run};
 use super::buffers::BULKY_BYTES;
 use super::part::Part;
+use super::pieces;
 use super::requests::{Op, OpFlags};
 use crate::clients::Notice;
 use crate::memory::{Block, Chain};
@@ -33,10 +34,13 @@ impl Batch {
             for (position, op) in part.ops.iter().map(|&op| &self.requests.ops[op as usize]).enumerate() {
                 let mut original = Chain::default();
                 part.write_replies(part.reply_range(position..position + 1), &mut original);
-                if !original.is_empty() && writes.contains(&op.request) {
-                    reply.error(error);
-                } else {
+                if original.is_empty() || !writes.contains(&op.request) {
                     original.stretches().for_each(|(bytes, _)| reply.raw(bytes));
+                } else if !op.flags.contains(OpFlags::QUEUED) {
+                    reply.error(error);
+                } else if !op.flags.contains(OpFlags::LATER_PIECE) {
+                    pieces::write_queueing(&mut reply, self.requests.split_of(op));
+                    reply.error(error);
                 }
                 ends.push(reply.mark());
             }

@@ -62,11 +62,12 @@ impl Part {
         output.push(&self.replies[range]);
     }
 
-    /// Whether the part can go back unrun: it is no share of a write, and none of it is a `spared` client's.
+    /// Whether the part can go back unrun: it is no share of a write or a transaction, and none of it is a `spared` client's.
     pub fn can_be_refused(&self, spared: &[u64]) -> bool {
         let Some(requests) = self.requests.as_deref().filter(|_| self.extras.is_empty()) else { return false };
         self.ops.iter().map(|&op| &requests.ops[op as usize]).all(|op| {
-            !(op.flags.contains(OpFlags::PIECE) && op.command.flags.contains(Flags::WRITE)
+            !(op.flags.contains(OpFlags::QUEUED)
+                || op.flags.contains(OpFlags::PIECE) && op.command.flags.contains(Flags::WRITE)
                 || spared.contains(&requests.callers[usize::from(op.caller)].client.address.id))
         })
     }

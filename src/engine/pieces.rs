@@ -1,8 +1,9 @@
-//! Makes the pieces of a split request, which run in several parts, count as one command: they run at one instant,
+//! Makes the pieces of a split request or transaction, which run in several parts, count as one command: they run at one instant,
 //! and the part that ends the request records the sum of their durations.
 
-use super::requests::{LATE, Op, Requests, Split};
-use crate::runtime::Ctx;
+use super::requests::{Op, Queued, Requests, Split};
+use crate::resp::{Args, Reply, Span};
+use crate::runtime::{Ctx, Nesting};
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::time::{Duration, Instant};
 
@@ -17,26 +18,31 @@ pub struct Pieces<'a> {
 }
 
 impl<'a> Pieces<'a> {
-    /// Comes before each piece. `index` is its op's in the batch.
+    /// Comes before each piece, whose op has `index` in the batch. Gives the split, and whether the piece is the first
+    /// of it here.
     #[inline]
-    pub fn begin(&mut self, ctx: &mut Ctx<'_>, batch: &'a Requests, op: &Op, index: u32) {
-        if self.split.is_none() {
-            let split = &batch.splits[batch.splits.partition_point(|split| split.first_op < op.request & !LATE)];
-            let (part_ms, started) = (ctx.now_ms(), (split.timing_weight > 0).then(Instant::now));
-            if let Err(instant_ms) = split.instant_ms.fetch_update(Relaxed, Relaxed, |ms| (ms == 0).then_some(part_ms))
-                && instant_ms != part_ms
-            {
-                ctx.keys.set_time(instant_ms);
-            }
-            *self = Self { split: Some(split), count: 0, started, part_ms };
-        }
-        self.count += 1;
+    pub fn begin(&mut self, ctx: &mut Ctx<'_>, batch: &'a Requests, op: &Op, index: u32) -> (&'a Split, bool) {
         ctx.set_piece(index);
+        self.count += 1;
+        if let Some(split) = self.split {
+            return (split, false);
+        }
+        let split = batch.split_of(op);
+        let (part_ms, started) = (ctx.now_ms(), (split.timing_weight > 0).then(Instant::now));
+        if let Err(instant_ms) = split.instant_ms.fetch_update(Relaxed, Relaxed, |ms| (ms == 0).then_some(part_ms))
+            && instant_ms != part_ms
+        {
+            ctx.keys.set_time(instant_ms);
+        }
+        *self = Self { split: Some(split), count: 1, started, part_ms };
+        (split, true)
     }
 
     /// Comes after the last.
     #[inline]
     pub fn end(&mut self, ctx: &mut Ctx<'_>, batch: &Requests) {
+        ctx.place = Nesting::Top;
+        ctx.finish_request();
         if ctx.now_ms() != self.part_ms {
             ctx.keys.set_time(self.part_ms);
         }
@@ -45,12 +51,36 @@ impl<'a> Pieces<'a> {
             split.took_ns.fetch_add(took.as_nanos() as u64, Relaxed);
             if split.untimed_pieces.fetch_sub(self.count, AcqRel) == self.count {
                 let whole = Op { words: split.words, ..batch.ops[split.first_op as usize] };
+                let (command, args) = match split.queued {
+                    Some(queued) => (queued.exec, Args::new(b"EXEC", &[Span { start: 0, len: 4 }])),
+                    None => (whole.command, batch.args(&whole)),
+                };
                 let took = Duration::from_nanos(split.took_ns.load(Relaxed));
-                ctx.note_call(whole.command, batch.args(&whole), took, split.timing_weight.into());
+                ctx.note_call(command, args, took, split.timing_weight.into());
             } else {
                 ctx.pass_time(took * split.timing_weight);
             }
         }
+        ctx.pass_time(Duration::ZERO);
         ctx.set_piece(0);
+    }
+}
+
+/// Writes the replies that come before that to a split transaction's EXEC.
+#[inline]
+pub fn write_queueing(reply: &mut Reply, split: &Split) {
+    reply.ok();
+    (0..split.words).for_each(|_| reply.raw(b"+QUEUED\r\n"));
+}
+
+/// Does the work of a split transaction's MULTI, as its first command begins.
+#[inline]
+pub fn begin_transaction(ctx: &mut Ctx<'_>, split: &Split, queued: Queued) {
+    [queued.multi, queued.exec].iter().for_each(|command| ctx.stats.commands[command.derived.id].calls.add(1));
+    let started = (split.timing_weight > 0).then(Instant::now);
+    write_queueing(&mut ctx.reply, split);
+    if let Some(started) = started {
+        let args = Args::new(b"MULTI", &[Span { start: 0, len: 5 }]);
+        ctx.note_call(queued.multi, args, started.elapsed(), split.timing_weight.into());
     }
 }

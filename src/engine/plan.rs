@@ -10,16 +10,29 @@ use crate::cores::Gates;
 use crate::memory::SharedBytes;
 use crate::resp::parser::{Limits, Parsed};
 use crate::resp::{Args, Span};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// A batch of this many ops takes about 100 µs to run, and its buffers stay in the cache.
 const BATCH_OPS: usize = 1024;
 const BATCH_BYTES: usize = 128 * 1024;
 
+/// How long a core lets requests gather while it waits for a loan.
+const GATHER_MS: i64 = 2;
+
 impl Core {
+    /// While a loan is on its way, new requests wait and then share the next one. With a ticket each, shards would
+    /// change hands for every few requests and never come to rest. A loan that is slow to come holds nothing back.
+    #[inline]
+    pub(super) fn gathers_until_ms(&self) -> Option<i64> {
+        let loan = self.exchange.batches.iter().find(|batch| batch.is_loan_out)?;
+        let asked_ms = loan.requests.time_ms.load(Relaxed);
+        (asked_ms..asked_ms + GATHER_MS).contains(&self.now_ms).then_some(asked_ms + GATHER_MS)
+    }
+
     pub(super) fn can_plan(&self) -> bool {
         // Replies to a script's victims must get out although batches pile up behind that script.
         !self.connections.ready.is_empty()
-            && (self.exchange.has_room_for_requests(self.buffers.budget)
+            && (self.exchange.has_room_for_requests(self.buffers.budget) && self.gathers_until_ms().is_none()
                 || self.shared.gates.get().contains(Gates::BUSY))
     }
 
@@ -172,18 +185,28 @@ impl RequestMover<'_> {
     fn parse(&mut self, connection: &mut Connection, router: &mut Router<'_>, bulk_bytes: usize, ops: usize) -> Step {
         let (max_ops, mut try_plain, mut unquoted) = (router.op_count() + ops, true, Vec::new());
         loop {
-            if try_plain && router.unchecked && !connection.parser.is_midway() && !connection.long_words.any_is_whole()
-            {
+            if router.unchecked && !connection.parser.is_midway() && !connection.long_words.any_is_whole() {
                 let (offset, before) = (self.next_offset(connection), router.op_count());
                 let input = &connection.input[connection.consumed..];
-                connection.consumed += router.route_plain(input, self.spans, offset, max_ops);
+                if try_plain {
+                    connection.consumed += router.route_plain(input, self.spans, offset, max_ops);
+                }
                 connection.client.requests.add((router.op_count() - before) as u64);
+                while router.op_count() < max_ops && self.next_offset(connection) < BATCH_BYTES {
+                    let (offset, before) = (self.next_offset(connection), router.op_count());
+                    let input = &connection.input[connection.consumed..];
+                    let Some(len) = router.route_transaction(input, self.spans, offset) else { break };
+                    connection.consumed += len;
+                    connection.client.requests.add((router.op_count() - before + 2) as u64);
+                }
                 // A pipeline of other commands is not parsed twice over.
                 try_plain = router.op_count() > before;
                 if connection.backlog() == 0 {
                     return Step::NeedsInput;
                 } else if router.op_count() >= max_ops {
                     return Step::Next;
+                } else if try_plain && router.ends_with_transaction() {
+                    continue;
                 }
             }
             let (offset, first_span) = (self.next_offset(connection), self.spans.len());

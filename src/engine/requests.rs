@@ -3,7 +3,7 @@
 use super::buffers::reset;
 use crate::memory::SharedBytes;
 use crate::resp::{Args, Protocol, Span};
-use crate::runtime::{Caller, Command};
+use crate::runtime::{Caller, Command, Flags};
 use crate::store::Target;
 use bitflags::bitflags;
 use std::sync::Arc;
@@ -27,6 +27,8 @@ bitflags! {
         const LATER_PIECE = 1 << 4;
         /// `hash` is that of some key of `shard` that it will use, such as the first of a script or a transaction.
         const HINTED = 1 << 5;
+        /// One command of a split transaction.
+        const QUEUED = 1 << 6;
     }
 }
 
@@ -75,14 +77,24 @@ impl Op {
 pub struct Split {
     /// The index of its first op.
     pub first_op: u32,
-    /// The number of words in the whole request.
+    /// The number of words in the whole request, or of commands in a transaction.
     pub words: u32,
+    pub queued: Option<Queued>,
     /// The time of the first piece to run, at which all run; 0 until then.
     pub instant_ms: AtomicI64,
     /// How many calls its duration stands for; 0 where it is not timed.
     pub timing_weight: u32,
     pub untimed_pieces: AtomicU32,
     pub took_ns: AtomicU64,
+}
+
+/// What a split transaction has besides its commands.
+#[derive(Clone, Copy)]
+pub struct Queued {
+    pub multi: &'static Command,
+    pub exec: &'static Command,
+    /// Those that any of its commands has.
+    pub flags: Flags,
 }
 
 /// But for its atomics, it does not change once the ticket is taken.
@@ -105,6 +117,12 @@ impl Requests {
     pub fn args(&self, op: &Op) -> Args<'_> {
         Args::new(&self.bytes[op.offset as usize..], &self.spans[op.first_span as usize..][..op.words as usize])
             .with_long_words(&self.long_words)
+    }
+
+    /// What an op that is a piece or is queued has in common with the others of its request.
+    #[inline]
+    pub fn split_of(&self, op: &Op) -> &Split {
+        &self.splits[self.splits.partition_point(|split| split.first_op < op.request & !LATE)]
     }
 
     /// Appends an op of `other`, with its words.

@@ -46,6 +46,21 @@ def test_a_waiter_causes_loans_only_for_pushes_to_its_own_keys(launch, shards):
     assert [mover.read(), worker.read()] == ["job", ["queue:7", "job"]]
 
 
+@on_many_shards
+def test_a_transaction_of_one_key_commands_needs_no_loan(launch, reference, shards):
+    server = launch(shards=shards)
+
+    def login(n):
+        commands = [("HSET", f"s{n}", "u", "x" * 50 * n), ("EXPIRE", f"s{n}", 900), ("INCR", f"s{n // 2}"), ("DEL", n)]
+        return [("MULTI",), *commands, ("SET", n, 1), ("GET", n - 1), ("EXEC",), ("GET", n)]
+
+    assert loans(server, map(login, range(100))) == 0
+    server.call("FLUSHALL")
+    requests = [request for n in range(100) for request in login(n)]
+    assert server.call.pipeline(requests) == reference.call.pipeline(requests)
+    assert server.call.info("commandstats")["cmdstat_exec"].startswith("calls=200,")
+
+
 def test_a_loan_does_not_take_along_other_connections(launch):
     server = launch()
     runner, killer, borrower, other = (client_on(server, core) for core in (0, 1, 2, 2))

@@ -24,6 +24,13 @@ def test_time_stands_still_within_a_transaction(launch, shards):
     assert call("PEXPIRETIME", "b") == call("PEXPIRETIME", "a")
 
 
+def test_the_commands_of_a_split_transaction_share_one_instant(launch, shards):
+    call = launch(shards=shards).call
+    for _ in range(200):
+        sets, reads = [("SET", key, 1, "PX", 10**6) for key in range(8)], [("PEXPIRETIME", key) for key in range(8)]
+        assert len(set(call.pipeline([("MULTI",), *sets, *reads, ("EXEC",)])[-1][8:])) == 1
+
+
 def test_commands_that_have_waited_run_at_the_time_that_it_is(launch, shards):
     server = launch(shards=max(shards, 2))
     runner, killer, first, second = (client_on(server, core) for core in (0, 1, 1, 1))

@@ -105,12 +105,11 @@ impl Router<'_> {
         if !(args.len() - 1).is_multiple_of(step) {
             return false;
         }
-        // Pieces cannot be refused when they run, since another may have taken effect.
-        if op.command.flags.contains(Flags::DENYOOM) && self.shared.pressure.may_soon_refuse(self.workspace.config()) {
+        if self.may_refuse_later(op.command.flags) {
             return false;
         }
         self.outcome.replies_are_whole = false;
-        self.note_split(&op, (args.len() - 1) / step, args);
+        self.note_split(op.command, op.request, (args.len() - 1) / step, args.len());
         let mut piece = Op { words: 1 + step as u32, flags: op.flags | OpFlags::PIECE, ..op };
         for word in (1..args.len()).step_by(step) {
             self.push_keyed(Op { first_span: op.first_span + word as u32 - 1, ..piece }, &args[word]);
@@ -119,12 +118,19 @@ impl Router<'_> {
         true
     }
 
-    fn note_split(&mut self, op: &Op, pieces: usize, args: Args<'_>) {
-        let splits = &self.shared.stats.cores[self.workspace.core].commands[op.command.derived.id].splits;
+    /// Pieces cannot be refused for memory when they run, since another may have taken effect.
+    pub(super) fn may_refuse_later(&self, flags: Flags) -> bool {
+        flags.contains(Flags::DENYOOM) && self.shared.pressure.may_soon_refuse(self.workspace.config())
+    }
+
+    #[inline]
+    pub(super) fn note_split(&mut self, command: &Command, first_op: u32, pieces: usize, words: usize) {
+        let splits = &self.shared.stats.cores[self.workspace.core].commands[command.derived.id].splits;
         let is_sampled = pieces < ALWAYS_TIMED_PIECES && !Ctx::is_observed(self.gates, self.workspace.config());
         self.lists.splits.push(Split {
-            first_op: op.request,
-            words: args.len() as u32,
+            first_op,
+            words: words as u32,
+            queued: None,
             instant_ms: 0.into(),
             timing_weight: Ctx::timing_weight(is_sampled, splits.get()) as u32,
             untimed_pieces: (pieces as u32).into(),

@@ -6,6 +6,7 @@
 
 mod admit;
 mod dispatch;
+mod transactions;
 
 use super::part::{Extra, Part};
 use super::requests::{Op, OpFlags, Split};

@@ -81,7 +81,8 @@ impl Trial {
                 let client = self.clients.iter().position(|c| (c.core, c.slot) == (id, run.slot)).unwrap();
                 let ops = run.ops.clone().map(|index| (index, &batch.requests.ops[index]));
                 for (_, op) in ops.filter(|(index, op)| (op.request & !LATE) as usize == *index) {
-                    self.planned[client] += 1;
+                    let queued = op.flags.contains(OpFlags::QUEUED).then(|| batch.requests.split_of(op).words + 1);
+                    self.planned[client] += 1 + queued.unwrap_or(0) as usize;
                     let turn = Turn { client, requests: self.planned[client], now_ms: None };
                     self.turns.extend(batch.ticket.map(|ticket| ((ticket, op.request), turn)));
                 }
@@ -97,9 +98,8 @@ impl Trial {
         let (part_ms, requests) = (job.shards[0].time_ms, job.part.requests.as_deref().unwrap());
         assert!(Some(part_ms) >= before_ms && (0..=MAX_CLOCK_LAG_MS).contains(&(clock_ms - part_ms)));
         for op in job.part.ops.iter().map(|&op| &requests.ops[op as usize]) {
-            let split = requests.splits.iter().find(|split| split.first_op == op.request & !LATE);
-            let instant =
-                split.filter(|_| op.flags.contains(OpFlags::PIECE)).map(|split| split.instant_ms.load(Relaxed));
+            let is_split = op.flags.intersects(OpFlags::PIECE | OpFlags::QUEUED);
+            let instant = is_split.then(|| requests.split_of(op).instant_ms.load(Relaxed));
             self.turns.entry((job.part.ticket, op.request)).and_modify(|turn| turn.now_ms = instant.or(Some(part_ms)));
         }
         core.finish(job);

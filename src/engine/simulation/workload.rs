@@ -80,6 +80,8 @@ pub fn requests(rng: &mut fastrand::Rng, count: usize, role: Role, hazards: Haza
             (Role::Blocker, 1..4) => templates.extend(rng.choice(["BLPOP %l 0", "BZPOPMAX %z 0"])),
             (_, 4..8) => {
                 templates.push("MULTI");
+                // This keeps it from being split.
+                templates.extend(hazards.stalls.then_some("PING"));
                 (0..rng.usize(..5)).for_each(|_| templates.extend(rng.choice(TEMPLATES)));
                 templates.push("EXEC");
             }

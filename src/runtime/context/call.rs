@@ -60,15 +60,13 @@ impl Ctx<'_> {
         if self.gates().contains(Gates::MONITORS) && !command.flags.contains(Flags::SKIP_MONITOR) {
             messages::feed_monitors(self, command, args);
         }
-        if self.place == Nesting::Top {
-            self.pass_time(took * weight as u32);
-        }
+        self.pass_time(took * weight as u32);
     }
 
     /// Keeps slow commands from leaving those after them with a stale time.
     pub fn pass_time(&mut self, took: Duration) {
         self.frame.unclocked += took;
-        if self.frame.unclocked >= Duration::from_millis(1) {
+        if self.frame.unclocked >= Duration::from_millis(1) && self.place == Nesting::Top {
             self.frame.unclocked = Duration::ZERO;
             let clock_ms = self.shared.clock.unix_ms();
             if clock_ms - self.now_ms() > MAX_CLOCK_LAG_MS {
