@@ -98,7 +98,9 @@ pub(super) struct Cursor<'a>(pub(super) &'a [u8]);
 impl<'a> Cursor<'a> {
     #[inline]
     pub(super) fn take(&mut self, count: usize) -> Result<&'a [u8], Fault> {
-        self.0.split_off(..count).ok_or(Fault::Truncated)
+        // `ok_or` would build and drop a fault for every string.
+        let Some(bytes) = self.0.split_off(..count) else { return Err(Fault::Truncated) };
+        Ok(bytes)
     }
 
     /// The next string: in place if it is stored as it is, otherwise expanded into `scratch`.
