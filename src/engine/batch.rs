@@ -1,7 +1,7 @@
 //! The requests that a core takes one ticket for, and how they are dealt out to parts.
 //!
 //! Each shard has an ordinary part. The late ops on borrowed shards form one more, which runs after those. So a loan
-//! takes along only what follows it in the pipelines that need it.
+//! takes along only the pipelines that need it.
 
 use super::buffers::reset;
 use super::part::{Extra, Part};
@@ -23,8 +23,8 @@ pub struct Run {
     /// How many runs the connection had before this one.
     pub sequence: u32,
     pub ops: Range<usize>,
-    /// Its first op that needs a loan, or else the end of `ops`.
-    pub first_late: usize,
+    /// Some op needs a loan, so all are late: a pipeline that has been read at once runs without a break, as in Redis.
+    pub borrows: bool,
     pub shards: ShardSet,
     /// The journal has to have released every ticket below this before it is answered.
     pub journal_wait: u64,
@@ -35,13 +35,6 @@ pub struct Run {
     /// The connection gets messages, which its replies have to keep in order with.
     pub listens: bool,
     pub delivered: bool,
-}
-
-impl Run {
-    #[inline]
-    pub fn borrows(&self) -> bool {
-        self.first_late < self.ops.end
-    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -186,8 +179,8 @@ impl Batch {
 
     fn divide_around_loan(&mut self) {
         let (answers, ops) = (self.answers_part(), &mut Self::requests_mut(&mut self.requests).ops);
-        for run in &self.runs {
-            ops[run.first_late..run.ops.end].iter_mut().for_each(|op| op.request |= LATE);
+        for run in self.runs.iter().filter(|run| run.borrows) {
+            ops[run.ops.clone()].iter_mut().for_each(|op| op.request |= LATE);
         }
         for message in self.parts[answers].iter_mut().flat_map(|part| &mut part.deferred.messages) {
             message.order.0 = ops[message.order.0 as usize].request;

@@ -73,7 +73,7 @@ impl Core {
 
     /// Whether a run may be answered before the rest of its batch.
     fn may_leave(&self, batch: &Batch, run: &Run, released: u64) -> bool {
-        if batch.out.intersects(&run.shards) || run.borrows() && batch.is_loan_out {
+        if batch.out.intersects(&run.shards) || run.borrows && batch.is_loan_out {
             return false;
         }
         // A runaway script holds up the journal and messages, and must not keep its victims from hearing of it.

@@ -119,7 +119,7 @@ impl Core {
             batch.runs.push(Run {
                 slot,
                 sequence: connection.planned_runs,
-                first_late: outcome.first_late.unwrap_or(ops.end),
+                borrows: !outcome.borrowed.is_empty(),
                 ops,
                 journal_wait: 0,
                 listens,

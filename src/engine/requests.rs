@@ -9,7 +9,7 @@ use bitflags::bitflags;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
 
-/// Set in `Op::request` from a run's first request that needs a loan. Those take effect after all others of the batch.
+/// Set in `Op::request` throughout a run that needs a loan. Those take effect after all others of the batch.
 pub const LATE: u32 = 1 << 31;
 
 bitflags! {

@@ -36,7 +36,8 @@ impl Router<'_> {
             _ => {}
         }
         let takes_session = matches!(command.route, Route::Admin | Route::KeysAndSession);
-        let waits = takes_session || command.flags.intersects(Flags::BLOCKING | Flags::PARKS);
+        let waits =
+            takes_session || command.flags.intersects(Flags::BLOCKING | Flags::PARKS) && (command.asks_to_block)(args);
         let carried =
             waits.then(|| Carried { session: self.outcome.session.take_if(|_| takes_session), ..Carried::default() });
         let first_key = command.key_words(args).next().map(|(word, _)| FirstKey {
@@ -81,7 +82,6 @@ impl Router<'_> {
         self.outcome.shards.add(&shards);
         if shards.only().is_none() {
             self.outcome.borrowed.add(&shards);
-            self.outcome.first_late.get_or_insert(self.lists.ops.len());
             let stats = &self.shared.stats.cores[self.workspace.core].commands[op.command.derived.id];
             stats.loans.add(1);
             stats.loans_of_all.add(u64::from(shards.len() == self.placement.shards));

@@ -47,8 +47,6 @@ pub struct Outcome {
     pub session: Option<Box<Session>>,
     pub shards: ShardSet,
     pub borrowed: ShardSet,
-    /// The first op that needs a loan.
-    pub first_late: Option<usize>,
     /// See `Run::replies_are_whole`.
     pub replies_are_whole: bool,
 }
@@ -100,7 +98,7 @@ impl<'a> Router<'a> {
             gates,
             now_ms,
             in_flight,
-            outcome: Outcome { session: Some(session), shards, borrowed, first_late: None, replies_are_whole: true },
+            outcome: Outcome { session: Some(session), shards, borrowed, replies_are_whole: true },
             template: Op::EMPTY,
             authenticated: false,
             unchecked: false,
