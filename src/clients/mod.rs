@@ -15,4 +15,4 @@ pub use notices::{Frame, Notice, Notices, Stamp};
 pub use registry::Clients;
 pub use subscriptions::Topic;
 pub use waiter_reach::WaiterReach;
-pub use waiters::Waiter;
+pub use waiters::{Waiter, Wants};

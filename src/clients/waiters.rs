@@ -2,9 +2,9 @@
 
 use super::ClientAddress;
 use super::waiter_reach::{ReachByKey, WaiterReach};
-use crate::resp::{OwnedArgs, Protocol};
-use crate::store::Kind;
+use crate::resp::{Args, OwnedArgs, Protocol};
 use crate::store::interest::Interested;
+use crate::store::{Collection, Kind, ValueRef};
 use crossbeam_utils::CachePadded;
 use parking_lot::{Mutex, MutexGuard};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -17,15 +17,31 @@ pub struct Waiter {
     /// The command to run again, and the words of it that are keys to wait on.
     pub request: OwnedArgs,
     pub keys: std::ops::Range<usize>,
-    pub kind: Kind,
-    /// How many elements a list must have to serve it.
-    pub min_len: usize,
+    pub wants: Wants,
     /// Present where it has keys on several shards, or moves what it takes.
     pub reach: Option<Box<WaiterReach>>,
     pub claimed: AtomicBool,
 }
 
+/// What a key must hold for a waiter to be served.
+#[derive(Clone, Copy)]
+pub enum Wants {
+    Kind(Kind),
+    /// A list with at least so many elements.
+    Elements(usize),
+    /// Whatever the function accepts, given the request and the key's name and value.
+    Test(fn(Args<'_>, &[u8], Option<ValueRef<'_>>) -> bool),
+}
+
 impl Waiter {
+    pub fn can_be_served(&self, key: &[u8], value: Option<ValueRef<'_>>) -> bool {
+        match self.wants {
+            Wants::Kind(kind) => value.is_some_and(|value| value.kind() == kind),
+            Wants::Elements(least) => matches!(value, Some(ValueRef::List(list)) if list.len() >= least),
+            Wants::Test(test) => test(self.request.args(), key, value),
+        }
+    }
+
     pub fn claim(&self) -> bool {
         !self.claimed.swap(true, Ordering::AcqRel)
     }

@@ -1,6 +1,7 @@
 //! Commands that count or remove keys of any type.
 
 use super::prelude::*;
+use crate::runtime::blocking;
 
 const DEL: Command = Command {
     name: "del",
@@ -85,6 +86,7 @@ fn dbsize(ctx: &mut Ctx, _: Args) -> Result {
 
 fn flushall(ctx: &mut Ctx, args: Args) -> Result {
     ctx.keys.flush_all(frees_now(args)?);
+    blocking::recheck_all(ctx);
     ctx.reply.ok();
     if let Some(persistence) = ctx.shared.services.persistence.get() {
         persistence.all_flushed(ctx);
@@ -94,6 +96,7 @@ fn flushall(ctx: &mut Ctx, args: Args) -> Result {
 
 fn flushdb(ctx: &mut Ctx, args: Args) -> Result {
     ctx.keys.flush(ctx.keys.db(), frees_now(args)?);
+    blocking::recheck_database(ctx, ctx.keys.db());
     ctx.reply.ok();
     Ok(())
 }

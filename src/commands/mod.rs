@@ -21,6 +21,7 @@ mod pubsub;
 mod scripting;
 mod set;
 mod sort;
+mod stream;
 mod string;
 mod transaction;
 mod zset;
@@ -51,6 +52,13 @@ pub const FAMILIES: &[&[Command]] = &[
     hyperloglog::COMMANDS,
     geo::members::COMMANDS,
     geo::search::COMMANDS,
+    stream::write::COMMANDS,
+    stream::delete::COMMANDS,
+    stream::read::COMMANDS,
+    stream::groups::COMMANDS,
+    stream::pending::COMMANDS,
+    stream::claim::COMMANDS,
+    stream::info::COMMANDS,
     sort::COMMANDS,
     expiry::COMMANDS,
     delete::COMMANDS,

@@ -82,7 +82,7 @@ impl<'a> Pattern<'a> {
                     (ValueRef::String(value), None) => Some(value.to_vec()),
                     (ValueRef::Hash(hash), Some(field)) => hash.get(field).map(|value| value.to_vec()),
                     (ValueRef::String(_), Some(_)) | (ValueRef::Hash(_), None) => None,
-                    (ValueRef::List(_) | ValueRef::Set(_) | ValueRef::ZSet(_), _) => None,
+                    (ValueRef::List(_) | ValueRef::Set(_) | ValueRef::ZSet(_) | ValueRef::Stream(_), _) => None,
                 }
             }
         }

@@ -12,7 +12,6 @@ use super::words::Word;
 pub const TUNING: &[(&str, &str)] = &[
     // Encodings of small values.
     ("list-compress-depth", "0"), ("list-max-ziplist-entries", "512"), ("list-max-ziplist-value", "64"),
-    ("stream-node-max-bytes", "4096"), ("stream-node-max-entries", "100"),
     // Background work and the allocator.
     ("hz", "10"), ("dynamic-hz", "yes"), ("activerehashing", "yes"), ("active-expire-effort", "1"),
     ("activedefrag", "no"), ("active-defrag-cycle-max", "25"), ("active-defrag-cycle-min", "1"),

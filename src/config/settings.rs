@@ -99,6 +99,10 @@ settings! {
         /// Longest member in a packed sorted set.
         "zset-max-listpack-value" | "zset-max-ziplist-value"
             => zset_max_listpack_value: usize = "64", Size(0, LONG_MAX), Live;
+        /// Most entries in one node of a stream, the unit of approximate trimming; 0 and anything above 4,096 mean that.
+        "stream-node-max-entries" => stream_node_max_entries: usize = "100", Int(0, LONG_MAX), Live;
+        /// Most bytes in one node of a stream; 0 and anything above 1 MB mean that.
+        "stream-node-max-bytes" => stream_node_max_bytes: usize = "4096", Size(0, LONG_MAX), Live;
         /// Largest HyperLogLog sketch in the sparse encoding. A dense one takes 12 KB, and is quicker to add to.
         "hll-sparse-max-bytes" => hll_sparse_max_bytes: usize = "3000", Size(0, LONG_MAX), Live;
     }

@@ -5,8 +5,8 @@ use std::ops::Range;
 use super::format::Encoding;
 use super::input::{Cursor, Input};
 use super::packed::Container;
-use super::{Fault, timed};
-use crate::store::types::{Hash, Limits, List, ListBuilder, Set, ZSet};
+use super::{Fault, stream, timed};
+use crate::store::types::{Hash, Limits, List, ListBuilder, Set, Stream, ZSet};
 use crate::store::{Collection, Kind, Value};
 use crate::text::float::parse_double;
 
@@ -60,6 +60,7 @@ impl Decoder {
             Kind::Set => set(so_far(earlier), elements, staged, limits).map(filled),
             Kind::Hash => hash(so_far(earlier), elements, staged, limits).map(filled),
             Kind::ZSet => zset(so_far(earlier), elements, staged, limits).map(filled),
+            Kind::Stream => stream(so_far(earlier), elements, limits).map(filled),
         }
     }
 }
@@ -121,6 +122,18 @@ fn zset(zset: ZSet, mut elements: Elements<'_>, staged: &mut Staged, limits: Lim
     let mut inserter = Inserter::new(zset, staged, ZSet::prefetch, insert);
     elements.each_scored(|member, score| inserter.add(member, &[], score))?;
     inserter.finish()
+}
+
+fn stream(mut stream: Stream, elements: Elements<'_>, limits: Limits) -> Result<Stream, Fault> {
+    let mut input = Cursor(elements.encoded);
+    for _ in 0..elements.count(&mut input)? {
+        stream::read_node(&mut stream, &mut input, elements.scratch, limits.stream)?;
+    }
+    let has_summary = elements.count.is_none() || !input.0.is_empty();
+    if let Some(revision) = elements.encoding.stream_revision().filter(|_| has_summary) {
+        stream::read_summary(&mut stream, &mut input, revision)?;
+    }
+    input.expect_end().map(|()| stream)
 }
 
 /// Inserts elements a few at a time, so that their cache misses overlap.

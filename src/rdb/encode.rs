@@ -22,6 +22,12 @@ pub(crate) trait Output {
     }
 }
 
+impl Output for Vec<u8> {
+    fn buffer(&mut self) -> io::Result<&mut Vec<u8>> {
+        Ok(self)
+    }
+}
+
 pub(crate) struct Encoder {
     compressor: Option<Compressor>,
 }
@@ -79,9 +85,14 @@ impl Encoder {
 
     /// Encodes one piece of a value. A string's is compressed if `is_compressed`.
     pub(crate) fn piece(&mut self, out: &mut impl Output, piece: Piece<'_>, is_compressed: bool) -> io::Result<()> {
-        if let Piece::Bytes(bytes) = piece {
-            let compressor = self.compressor.as_mut().filter(|_| is_compressed);
-            return out.write(compressor.map_or(bytes, |compressor| compressor.compress_always(bytes)));
+        match piece {
+            Piece::Bytes(bytes) => {
+                let compressor = self.compressor.as_mut().filter(|_| is_compressed);
+                return out.write(compressor.map_or(bytes, |compressor| compressor.compress_always(bytes)));
+            }
+            Piece::Entries(base, block) => return self.stream_node(out, base, block),
+            Piece::Summary(summary) => return Self::stream_summary(out, summary),
+            Piece::Elements(_) | Piece::Members(_) | Piece::Pairs(_) | Piece::Scored(_) => {}
         }
         piece.try_for_each(|item| match item {
             Item::Element(element) => self.element(out, element),
@@ -95,7 +106,7 @@ impl Encoder {
     }
 
     #[inline]
-    fn element(&mut self, out: &mut impl Output, bytes: &[u8]) -> io::Result<()> {
+    pub(super) fn element(&mut self, out: &mut impl Output, bytes: &[u8]) -> io::Result<()> {
         if bytes.len() > MAX_BUFFERED_BYTES {
             length(out.buffer()?, bytes.len());
             return out.write(bytes);
@@ -129,6 +140,11 @@ impl Encoder {
                     out.extend_from_slice(&score.to_le_bytes());
                 }
             }
+            ValueRef::Stream(stream) => {
+                length(out, stream.block_count());
+                let nodes = stream.blocks().try_for_each(|(base, block)| self.stream_node(out, *base, block));
+                nodes.and_then(|()| Self::stream_summary(out, &stream.summary())).expect("a vector takes every write");
+            }
         }
     }
 
@@ -155,13 +171,13 @@ impl Encoder {
 }
 
 #[inline]
-fn plain_string(out: &mut Vec<u8>, bytes: &[u8]) {
+pub(super) fn plain_string(out: &mut Vec<u8>, bytes: &[u8]) {
     length(out, bytes.len());
     out.extend_from_slice(bytes);
 }
 
 #[inline]
-fn length(out: &mut Vec<u8>, length: usize) {
+pub(super) fn length(out: &mut Vec<u8>, length: usize) {
     if length < 1 << 6 {
         out.push(length as u8);
     } else if length < 1 << 14 {

@@ -3,6 +3,7 @@
 use crc::{CRC_64_REDIS, Crc, Table};
 
 use super::Fault;
+use super::stream::Revision;
 use crate::store::Kind;
 
 pub(super) static CRC: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
@@ -97,6 +98,11 @@ pub(crate) enum Encoding {
     ZSetListpack = 17,
     ListOfListpacks = 18,
     SetListpack = 20,
+    Stream = 15,
+    StreamWithCounts = 19,
+    StreamWithActiveTimes = 21,
+    StreamWithProducers = 26,
+    StreamWithReleased = 27,
     // Hashes with room for a TTL on each field. The drafts are from the release candidates of Redis 7.4.
     TimedHashDraft = 22,
     TimedListpackDraft = 23,
@@ -115,6 +121,7 @@ impl Encoding {
             Kind::Set => Self::Set,
             Kind::Hash => Self::Hash,
             Kind::ZSet => Self::ZSet,
+            Kind::Stream => Self::StreamWithCounts,
         }
     }
 
@@ -127,7 +134,22 @@ impl Encoding {
             Hash | HashZipmap | HashZiplist | HashListpack => Kind::Hash,
             TimedHash | TimedHashDraft | TimedHashValkey | TimedListpack | TimedListpackDraft => Kind::Hash,
             ZSet | ZSetText | ZSetZiplist | ZSetListpack => Kind::ZSet,
+            Stream | StreamWithCounts | StreamWithActiveTimes | StreamWithProducers | StreamWithReleased => {
+                Kind::Stream
+            }
         }
+    }
+
+    /// `None` unless this is a stream.
+    pub(super) fn stream_revision(self) -> Option<Revision> {
+        Some(match self {
+            Self::Stream => Revision::First,
+            Self::StreamWithCounts => Revision::Counts,
+            Self::StreamWithActiveTimes => Revision::ActiveTimes,
+            Self::StreamWithProducers => Revision::Producers,
+            Self::StreamWithReleased => Revision::Released,
+            _ => return None,
+        })
     }
 
     /// Whether this is a hash with room for field TTLs.
@@ -155,13 +177,17 @@ impl Encoding {
             (17, _) => Encoding::ZSetListpack,
             (18, _) => Encoding::ListOfListpacks,
             (20, _) => Encoding::SetListpack,
+            (15, _) => Encoding::Stream,
+            (19, _) => Encoding::StreamWithCounts,
+            (21, _) => Encoding::StreamWithActiveTimes,
+            (26, false) => Encoding::StreamWithProducers,
+            (27, false) => Encoding::StreamWithReleased,
             (22, true) => Encoding::TimedHashValkey,
             (22, false) => Encoding::TimedHashDraft,
             (23, false) => Encoding::TimedListpackDraft,
             (24, false) => Encoding::TimedHash,
             (25, false) => Encoding::TimedListpack,
             (6 | 7, _) => return unsupported("module"),
-            (15 | 19 | 21, _) | (26 | 27, false) => return unsupported("stream"),
             (28, false) => return unsupported("array"),
             (29..=32, false) => return unsupported("template hash"),
             (33, false) => return unsupported("GCRA rate limiter"),

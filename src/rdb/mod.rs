@@ -21,6 +21,7 @@ mod packed;
 pub(crate) mod payload;
 mod reader;
 mod source;
+mod stream;
 #[cfg(test)]
 mod tests;
 mod timed;

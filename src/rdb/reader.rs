@@ -6,7 +6,7 @@ use std::io::Read;
 
 use super::format::{Encoding, HEADER_BYTES, Version, opcode};
 use super::input::{Cursor, Input, StringHead, string_head};
-use super::{Fault, ReadError, Source, long_string, timed};
+use super::{Fault, ReadError, Source, long_string, stream, timed};
 use crate::memory::Array;
 
 /// A collection is cut into records after this many bytes, and a longer string is not kept in the buffer.
@@ -223,7 +223,18 @@ fn frame_value(source: &mut Source<impl Read>, encoding: Encoding) -> Result<Fra
             head if head.len().max(head.stored()) > MAX_RECORD_BYTES => Ok(Framed::LongString(head)),
             head => source.take(head.stored()).map(|_| Framed::Whole),
         },
-        List | Set | Hash | ZSet | ZSetText | ListOfZiplists | ListOfListpacks => {
+        List
+        | Set
+        | Hash
+        | ZSet
+        | ZSetText
+        | ListOfZiplists
+        | ListOfListpacks
+        | Stream
+        | StreamWithCounts
+        | StreamWithActiveTimes
+        | StreamWithProducers
+        | StreamWithReleased => {
             let (all, start) = (source.length()?, source.record().len());
             let count = skip_elements(source, encoding, all)?;
             Ok(if count == all { Framed::Whole } else { Framed::Begun { start, count, left: all - count } })
@@ -237,8 +248,9 @@ fn frame_value(source: &mut Source<impl Read>, encoding: Encoding) -> Result<Fra
 }
 
 /// Consumes up to `count` elements, until the record is long enough, and gives how many. Every element takes at least
-/// a byte, so a false count ends with the input.
+/// a byte, so a false count ends with the input. A stream's elements are its nodes, and its summary goes with the last.
 fn skip_elements(source: &mut Source<impl Read>, encoding: Encoding, count: usize) -> Result<usize, Fault> {
+    let revision = encoding.stream_revision();
     for skipped in 1..=count {
         if encoding == Encoding::ListOfListpacks {
             source.length()?;
@@ -246,13 +258,17 @@ fn skip_elements(source: &mut Source<impl Read>, encoding: Encoding, count: usiz
         source.skip_string()?;
         match encoding {
             Encoding::Hash => source.skip_string()?,
+            _ if revision.is_some() => source.skip_string()?,
             Encoding::ZSet => source.bytes(8).map(drop)?,
             Encoding::ZSetText => super::decode::text_score(source).map(drop)?,
             _ => {}
         }
-        if source.record().len() > MAX_RECORD_BYTES {
+        if source.record().len() > MAX_RECORD_BYTES && skipped < count {
             return Ok(skipped);
         }
+    }
+    if let Some(revision) = revision {
+        stream::skip_summary(source, revision)?;
     }
     Ok(count)
 }

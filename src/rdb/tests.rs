@@ -4,7 +4,8 @@ use std::io::{self, Read};
 
 use super::*;
 use crate::store::Value;
-use crate::store::types::{End, Hash, Limits, List, Set, ZSet};
+use crate::store::types::stream::Id;
+use crate::store::types::{End, Hash, Limits, List, Set, Stream, ZSet};
 
 /// Delivers a few bytes at a time, as a socket may.
 struct Trickle<'a>(&'a [u8], fastrand::Rng);
@@ -28,21 +29,36 @@ fn content(value: &Value) -> (&'static str, Vec<Vec<u8>>) {
         Value::Set(set) => sorted(set.iter().map(|member| member.to_vec()).collect()),
         Value::Hash(hash) => sorted(hash.iter().map(|(field, value)| [field, b"=", &value].concat()).collect()),
         Value::ZSet(zset) => zset.iter().map(|(member, score)| [member, &score.to_le_bytes()].concat()).collect(),
+        Value::Stream(stream) => {
+            let fields = stream.from(Id::MIN).flat_map(|entry| entry.fields().map(move |field| (entry.id, field)));
+            fields.map(|(id, [name, value])| [&id.number().to_le_bytes(), &*name, b"=", &value].concat()).collect()
+        }
     };
     (value.as_ref().kind().name(), elements)
 }
 
-fn random_values(rng: &mut fastrand::Rng, elements: usize, longest: usize) -> [Value; 5] {
+fn random_values(rng: &mut fastrand::Rng, elements: usize, longest: usize) -> [Value; 6] {
     let limits = Limits::default();
     let (mut list, mut set, mut hash, mut zset) = (List::default(), Set::default(), Hash::default(), ZSet::default());
+    let mut stream = Stream::default();
     let mut word = || -> Vec<u8> { (0..rng.usize(..longest)).map(|_| rng.u8(b'0'..b'3')).collect() };
     for score in 0..elements {
         list.push(End::Right, &word(), limits);
         set.insert(&word(), limits);
         hash.insert(&word(), &word(), limits);
         zset.insert(&word(), score as f64 / 3.0, limits);
+        let (id, name) =
+            (Id { ms: 1 + score as u64 / 2, sequence: score as u64 }, [&b"same"[..], &word()][score % 3 / 2].to_vec());
+        stream.append(id, [(&name[..], &word()[..])].into_iter(), limits.stream);
     }
-    [Value::String(word()[..].into()), Value::List(list), Value::Set(set), Value::Hash(hash), Value::ZSet(zset)]
+    [
+        Value::String(word()[..].into()),
+        Value::List(list),
+        Value::Set(set),
+        Value::Hash(hash),
+        Value::ZSet(zset),
+        Value::Stream(stream),
+    ]
 }
 
 fn write(values: &[Value], compress: bool) -> Vec<u8> {

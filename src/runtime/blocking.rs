@@ -5,9 +5,9 @@
 //! waiter is served exactly as it would be on a single shard.
 
 use super::{Ctx, Shared, Task};
-use crate::clients::{Notice, Waiter, WaiterReach};
+use crate::clients::{Notice, Waiter, WaiterReach, Wants};
 use crate::resp::{Args, Error, OwnedArgs, Reply, Result};
-use crate::store::{Collection, Kind, ShardSet, ValueRef};
+use crate::store::{Kind, ShardSet};
 use crate::text::parse_int;
 use std::ops::Range;
 use std::sync::Arc;
@@ -32,18 +32,11 @@ pub fn parse_timeout_ms(ctx: &Ctx, word: &[u8]) -> Result<i64> {
 /// Waits until one of the words `keys` names a value of `kind`; the handler then runs again. On timeout
 /// the reply is a null array. Where `Ctx::can_block` is false, that is the reply at once.
 pub fn block(ctx: &mut Ctx, args: Args<'_>, keys: Range<usize>, kind: Kind, timeout: Option<Duration>) -> Result {
-    block_for_len(ctx, args, keys, kind, 1, timeout)
+    block_for(ctx, args, keys, Wants::Kind(kind), timeout)
 }
 
-/// Like `block`, but a list must have `min_len` elements. Until it does, later waiters may be served from it.
-pub fn block_for_len(
-    ctx: &mut Ctx,
-    args: Args<'_>,
-    keys: Range<usize>,
-    kind: Kind,
-    min_len: usize,
-    timeout: Option<Duration>,
-) -> Result {
+/// Like `block`, for any condition. Until a key meets it, later waiters may be served from that key.
+pub fn block_for(ctx: &mut Ctx, args: Args<'_>, keys: Range<usize>, wants: Wants, timeout: Option<Duration>) -> Result {
     let (Ok(command), true) = (ctx.shared.table.resolve(args), ctx.can_block()) else {
         ctx.reply.null_array();
         return Ok(());
@@ -54,7 +47,7 @@ pub fn block_for_len(
     let shards: ShardSet = command.key_words(args).map(|(word, _)| placement.shard_of(&args[word])).collect();
     let reaches_further = shards.only().is_none() || destination.is_some() && placement.shards > 1;
     let reach = reaches_further.then(|| Box::new(WaiterReach { shards, destination }));
-    let waiter = Arc::new(Waiter { request: args.collect(), keys, kind, min_len, reach, ..keyless_waiter(ctx) });
+    let waiter = Arc::new(Waiter { request: args.collect(), keys, wants, reach, ..keyless_waiter(ctx) });
     if let Some(reach) = &waiter.reach {
         waiters.reach.add(waiter.keys().map(|key| placement.locate(key).1), **reach);
     }
@@ -88,8 +81,7 @@ fn keyless_waiter(ctx: &Ctx) -> Waiter {
         db: ctx.keys.db(),
         request: OwnedArgs::default(),
         keys: 0..0,
-        kind: Kind::List,
-        min_len: 1,
+        wants: Wants::Kind(Kind::List),
         reach: None,
         claimed: false.into(),
     }
@@ -130,6 +122,11 @@ pub fn recheck_database(ctx: &mut Ctx, db: usize) {
     ctx.keys.ready_keys().sort();
 }
 
+pub fn recheck_all(ctx: &mut Ctx) {
+    let used = ctx.keys.held().iter().map(|shard| ctx.shared.clients.waiters.on_shard(shard).databases()).max();
+    (0..used.unwrap_or(0)).for_each(|db| recheck_database(ctx, db));
+}
+
 #[inline(never)]
 pub(super) fn serve_ready_keys(ctx: &mut Ctx) {
     let selected = ctx.keys.db();
@@ -146,10 +143,13 @@ pub(super) fn serve_ready_keys(ctx: &mut Ctx) {
 fn serve_key(ctx: &mut Ctx, db: usize, key: Box<[u8]>) {
     let (shared, shard, mut skipped) = (ctx.shared, ctx.shared.placement.shard_of(&key), 0);
     let nth_waiter = |nth: usize| shared.clients.waiters.on_shard(shard).get(db, &key)?.get(nth).cloned();
-    while let Some(value) = ctx.keys.value(&key)
+    // A key that its waiters have emptied has nothing for the rest, however many they are.
+    let existed = ctx.keys.value(&key).is_some();
+    while let value = ctx.keys.value(&key)
+        && value.is_some() == existed
         && let Some(waiter) = nth_waiter(skipped)
     {
-        if waiter.kind != value.kind() || matches!(value, ValueRef::List(list) if list.len() < waiter.min_len) {
+        if !waiter.can_be_served(&key, value) {
             skipped += 1;
         } else if waiter.reach.as_ref().is_some_and(|reach| !ctx.keys.held().covers(&reach.shards))
             && !waiter.is_claimed()

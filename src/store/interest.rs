@@ -10,11 +10,16 @@ use std::sync::atomic::AtomicBool;
 pub type WatchFlag = AtomicBool;
 
 /// The keys that are awaited, by database and hash. Who awaits them is not the store's concern: it only reports
-/// when one of them is created.
+/// when one of them is created, or changes in a way that can end a wait.
 #[derive(Default)]
 pub struct Awaited(HashMap<(usize, u64), usize>);
 
 impl Awaited {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     #[inline]
     pub fn contains(&self, db: usize, hash: u64) -> bool {
         !self.0.is_empty() && self.0.contains_key(&(db, hash))
@@ -62,6 +67,11 @@ impl<T> Interested<T> {
     #[inline(never)]
     fn find(&self, db: usize, key: &[u8]) -> Option<&VecDeque<Arc<T>>> {
         self.by_db.get(db)?.get(key)
+    }
+
+    /// Nobody is interested in a database of this number or above.
+    pub fn databases(&self) -> usize {
+        self.by_db.len()
     }
 
     /// Everyone, once for each of their keys.

@@ -3,7 +3,7 @@
 //! To add a type, implement [`Collection`] for it, give each of the four enums here a variant, and name it in
 //! `variants!`. No match on a type has a wildcard arm, so the compiler then lists what is missing.
 
-use super::types::{Frozen, Hash, List, LongString, Set, ZSet};
+use super::types::{Frozen, Hash, List, LongString, Set, Stream, ZSet};
 use crate::config::EventClasses;
 use crate::memory::{Mover, lazy_free};
 
@@ -18,6 +18,7 @@ pub enum Kind {
     Hash,
     Set,
     ZSet,
+    Stream,
 }
 
 impl Kind {
@@ -29,6 +30,7 @@ impl Kind {
             Self::Hash => "hash",
             Self::Set => "set",
             Self::ZSet => "zset",
+            Self::Stream => "stream",
         }
     }
 
@@ -39,6 +41,7 @@ impl Kind {
             Self::Hash => EventClasses::HASH,
             Self::Set => EventClasses::SET,
             Self::ZSet => EventClasses::ZSET,
+            Self::Stream => EventClasses::STREAM,
         }
     }
 }
@@ -50,6 +53,7 @@ pub enum Value {
     Hash(Hash),
     Set(Set),
     ZSet(ZSet),
+    Stream(Stream),
 }
 
 #[derive(Clone, Copy)]
@@ -59,6 +63,7 @@ pub enum ValueRef<'a> {
     Hash(&'a Hash),
     Set(&'a Set),
     ZSet(&'a ZSet),
+    Stream(&'a Stream),
 }
 
 pub enum ValueMut<'a> {
@@ -69,6 +74,7 @@ pub enum ValueMut<'a> {
     Hash(&'a mut Hash),
     Set(&'a mut Set),
     ZSet(&'a mut ZSet),
+    Stream(&'a mut Stream),
 }
 
 impl Value {
@@ -79,6 +85,7 @@ impl Value {
             Self::Hash(hash) => ValueRef::Hash(hash),
             Self::Set(set) => ValueRef::Set(set),
             Self::ZSet(zset) => ValueRef::ZSet(zset),
+            Self::Stream(stream) => ValueRef::Stream(stream),
         }
     }
 
@@ -90,6 +97,7 @@ impl Value {
             Self::Hash(hash) => hash.free_effort(),
             Self::Set(set) => set.free_effort(),
             Self::ZSet(zset) => zset.free_effort(),
+            Self::Stream(stream) => stream.free_effort(),
         };
         if effort > FREE_ON_CORE_EFFORT {
             lazy_free::dispose(self);
@@ -109,6 +117,7 @@ impl<'a> ValueRef<'a> {
             Self::Hash(_) => Kind::Hash,
             Self::Set(_) => Kind::Set,
             Self::ZSet(_) => Kind::ZSet,
+            Self::Stream(_) => Kind::Stream,
         }
     }
 
@@ -125,6 +134,7 @@ impl<'a> ValueRef<'a> {
             Self::Hash(hash) => copy(hash),
             Self::Set(set) => copy(set),
             Self::ZSet(zset) => copy(zset),
+            Self::Stream(stream) => copy(stream),
         }
     }
 }
@@ -139,6 +149,7 @@ impl ValueMut<'_> {
             Self::Hash(hash) => hash.relocate(mover, cursor),
             Self::Set(set) => set.relocate(mover, cursor),
             Self::ZSet(zset) => zset.relocate(mover, cursor),
+            Self::Stream(stream) => stream.relocate(mover, cursor),
         }
     }
 
@@ -151,6 +162,7 @@ impl ValueMut<'_> {
             Self::Hash(hash) => hash.freeze(),
             Self::Set(set) => set.freeze(),
             Self::ZSet(zset) => zset.freeze(),
+            Self::Stream(stream) => stream.freeze(),
         }
     }
 }
@@ -159,8 +171,8 @@ impl ValueMut<'_> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct WrongType;
 
-/// What a value type other than a string supplies to the store. A clone shares its memory. A key never holds an
-/// empty collection.
+/// What a value type other than a string supplies to the store. A clone shares its memory. A key never holds a
+/// collection that `is_empty`.
 pub trait Collection: Variant + Default + Clone + Send + 'static {
     fn len(&self) -> usize;
 
@@ -218,4 +230,4 @@ macro_rules! variants {
     )*};
 }
 
-variants!(List, Hash, Set, ZSet);
+variants!(List, Hash, Set, ZSet, Stream);

@@ -174,7 +174,7 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
         reply.map(2);
         ["type", kind, "spec"].into_iter().for_each(|word| reply.bulk(word));
         match spec.find {
-            Find::Keyword { keyword, .. } if kind == "keyword" => {
+            Find::Keyword { keyword, .. } | Find::FirstHalf { keyword, .. } if kind == "keyword" => {
                 reply.map(1 + fields.len());
                 ["keyword", keyword].into_iter().for_each(|word| reply.bulk(word));
             }
@@ -198,6 +198,10 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
         Find::Keyword { from, .. } => {
             write_step("begin_search", "keyword", &[("startfrom", from as isize)]);
             write_step("find_keys", "range", &[("lastkey", 0), ("keystep", 1), ("limit", 0)]);
+        }
+        Find::FirstHalf { from, .. } => {
+            write_step("begin_search", "keyword", &[("startfrom", from as isize)]);
+            write_step("find_keys", "range", &[("lastkey", -1), ("keystep", 1), ("limit", 2)]);
         }
         Find::Search(_) => ["begin_search", "find_keys"].into_iter().for_each(|name| write_step(name, "unknown", &[])),
     }

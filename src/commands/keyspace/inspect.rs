@@ -70,6 +70,7 @@ fn encoding(ctx: &mut Ctx, args: Args) -> Result {
         ValueRef::Hash(hash) => hash.encoding(),
         ValueRef::Set(set) => set.encoding(),
         ValueRef::ZSet(zset) => zset.encoding(),
+        ValueRef::Stream(stream) => stream.encoding(),
     }));
     Ok(())
 }

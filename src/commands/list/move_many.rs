@@ -2,6 +2,7 @@
 
 use super::ends::{push_event, pushing};
 use super::moves::{BLMOVE, LMOVE};
+use crate::clients::Wants;
 use crate::commands::collection::log::log_items;
 use crate::commands::collection::pop::{Poppable, parse_end, parse_timeout};
 use crate::commands::collection::{self, limits, parse_count};
@@ -131,5 +132,5 @@ fn blmovem(ctx: &mut Ctx, args: Args) -> Result {
     if request.run(ctx)? {
         return Ok(());
     }
-    blocking::block_for_len(ctx, args, 1..2, Kind::List, request.least, timeout)
+    blocking::block_for(ctx, args, 1..2, Wants::Elements(request.least), timeout)
 }

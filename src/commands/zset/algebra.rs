@@ -140,7 +140,7 @@ impl<'a> Source<'a> {
         match self.value {
             Some(ValueRef::Set(set)) => set.len(),
             Some(ValueRef::ZSet(zset)) => zset.len(),
-            None | Some(ValueRef::String(_) | ValueRef::List(_) | ValueRef::Hash(_)) => 0,
+            None | Some(ValueRef::String(_) | ValueRef::List(_) | ValueRef::Hash(_) | ValueRef::Stream(_)) => 0,
         }
     }
 
@@ -153,7 +153,7 @@ impl<'a> Source<'a> {
         match self.value? {
             ValueRef::Set(set) => set.contains(member).then_some(self.weight),
             ValueRef::ZSet(zset) => Some(self.weigh(zset.score(member)?)),
-            ValueRef::String(_) | ValueRef::List(_) | ValueRef::Hash(_) => None,
+            ValueRef::String(_) | ValueRef::List(_) | ValueRef::Hash(_) | ValueRef::Stream(_) => None,
         }
     }
 
@@ -164,7 +164,9 @@ impl<'a> Source<'a> {
             Some(ValueRef::ZSet(zset)) => Box::new(
                 zset.iter().map(move |(member, score)| (Element::Stored(member), or_zero(source.weigh(score)))),
             ),
-            None | Some(ValueRef::String(_) | ValueRef::List(_) | ValueRef::Hash(_)) => Box::new(std::iter::empty()),
+            None | Some(ValueRef::String(_) | ValueRef::List(_) | ValueRef::Hash(_) | ValueRef::Stream(_)) => {
+                Box::new(std::iter::empty())
+            }
         }
     }
 }

@@ -206,7 +206,7 @@ impl<'a, W: Write> Assembler<'a, W> {
                 self.done.freed_bytes += freed_bytes.max(expected_bytes);
                 return Ok(());
             };
-            let can_write = *stage == Stage::Writing && !matches!(value.kind, Kind::String | Kind::List);
+            let can_write = *stage == Stage::Writing && !matches!(value.kind, Kind::String | Kind::List | Kind::Stream);
             let has_more = value.next_left_behind(|number, piece: Piece| {
                 freed_bytes += piece.heap_bytes();
                 if can_write {

@@ -16,7 +16,7 @@ impl Table {
         let specs = command.keys.iter().filter(|spec| !spec.flags.contains(KeyFlags::NOT_KEY));
         let ranges = specs.map(|spec| match spec.find {
             Find::Range { first, last, step } => Some(KeyRange { first, last, step }),
-            Find::Counted { .. } | Find::Keyword { .. } | Find::Search(_) => None,
+            Find::Counted { .. } | Find::Keyword { .. } | Find::FirstHalf { .. } | Find::Search(_) => None,
         });
         Some(CommandKeys {
             ranges: ranges.collect::<Option<_>>()?,

@@ -31,6 +31,8 @@ pub enum Find {
     Counted { count_at: usize, step: usize },
     /// The word after a keyword that stands at `from` or later. The function is given both, and finds it.
     Keyword { keyword: &'static str, from: usize, find: fn(Args<'_>, &str, usize) -> Option<usize> },
+    /// The first half of the words after a keyword that stands at `from` or later. The function finds the first of them.
+    FirstHalf { keyword: &'static str, from: usize, find: fn(Args<'_>) -> Option<usize> },
     /// The word that the function finds, if any.
     Search(fn(Args<'_>) -> Option<usize>),
 }
@@ -74,6 +76,10 @@ impl Find {
         Self::Keyword { keyword, from, find }
     }
 
+    pub const fn first_half(keyword: &'static str, from: usize, find: fn(Args<'_>) -> Option<usize>) -> Self {
+        Self::FirstHalf { keyword, from, find }
+    }
+
     /// A count that is not one, or that exceeds the words, gives no keys: the handler will refuse it.
     #[inline]
     pub fn words(&self, args: Args<'_>) -> std::iter::StepBy<std::ops::Range<usize>> {
@@ -88,6 +94,7 @@ impl Find {
             Find::Keyword { keyword, from, find } => {
                 find(args, keyword, from).map_or((0, 0, 1), |word| (word, word + 1, 1))
             }
+            Find::FirstHalf { find, .. } => find(args).map_or((0, 0, 1), |word| (word, word.midpoint(args.len()), 1)),
             Find::Search(find) => find(args).map_or((0, 0, 1), |word| (word, word + 1, 1)),
         };
         (first..end).step_by(step)

@@ -33,6 +33,8 @@ pub struct Command {
     pub route: Route,
     /// When it takes `Route::Connection` instead.
     pub needs_no_shard: Option<fn(&Session, Gates) -> bool>,
+    /// For a `BLOCKING` command: false where the request has not asked to block, so that the next need not wait for it.
+    pub asks_to_block: fn(Args<'_>) -> bool,
     /// For a command that changes the reply mode: whether its own reply is sent, given the mode that it finds.
     pub is_answered: Option<fn(ReplyMode, Args<'_>) -> bool>,
     /// The arguments as a manual shows them: `key [EX seconds | PERSIST]`.
@@ -140,7 +142,7 @@ bitflags! {
         const WHILE_SUBSCRIBED = 1 << 26;
         /// Like `BLOCKING`, for a command that COMMAND does not call blocking, such as SAVE.
         const PARKS = 1 << 27;
-        /// It can lengthen a list or create a sorted set, so it also holds the shards of the waiters that it may serve.
+        /// It can lengthen a list or a stream or create a sorted set, so it also holds the shards of the waiters that it may serve.
         const FEEDS_WAITERS = 1 << 28;
     }
 }
@@ -162,6 +164,7 @@ pub enum Group {
     SortedSet,
     HyperLogLog,
     Geo,
+    Stream,
     PubSub,
     Transactions,
     Scripting,
@@ -180,6 +183,7 @@ impl Group {
             Self::Set => ("set", Categories::SET),
             Self::SortedSet => ("sorted-set", Categories::SORTEDSET),
             Self::HyperLogLog => ("hyperloglog", Categories::HYPERLOGLOG),
+            Self::Stream => ("stream", Categories::STREAM),
             Self::Geo => ("geo", Categories::GEO),
             Self::Transactions => ("transactions", Categories::TRANSACTION),
             Self::Scripting => ("scripting", Categories::SCRIPTING),
@@ -205,6 +209,7 @@ impl Command {
         is_secret: |_, _| false,
         route: Route::Keys,
         needs_no_shard: None,
+        asks_to_block: |_| true,
         is_answered: None,
         syntax: "",
         summary: "",

@@ -10,7 +10,7 @@
 //! the slot holds, and only this module writes it.
 
 use crate::memory::{Array, Mover};
-use crate::store::types::{Hash, List, LongString, Set, ZSet};
+use crate::store::types::{Hash, List, LongString, Set, Stream, ZSet};
 use crate::store::value::{Collection, Value, ValueMut, ValueRef};
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
@@ -42,6 +42,7 @@ enum Form {
     Hash,
     Set,
     ZSet,
+    Stream,
 }
 
 const _: () = assert!(align_of::<Value>() <= 8 && MAX_ENTRY_BYTES as u64 <= LENGTH_MASK);
@@ -79,6 +80,7 @@ impl Content<'_> {
             Self::Object(Value::Hash(hash)) => size_of_val(hash),
             Self::Object(Value::Set(set)) => size_of_val(set),
             Self::Object(Value::ZSet(zset)) => size_of_val(zset),
+            Self::Object(Value::Stream(stream)) => size_of_val(stream),
         };
         object_offset(key_len) + object_bytes.next_multiple_of(8)
     }
@@ -188,6 +190,7 @@ impl<'a> Entry<'a> {
                 Form::Hash => ValueRef::Hash(&*self.object()),
                 Form::Set => ValueRef::Set(&*self.object()),
                 Form::ZSet => ValueRef::ZSet(&*self.object()),
+                Form::Stream => ValueRef::Stream(&*self.object()),
             }
         }
     }
@@ -199,7 +202,7 @@ impl<'a> Entry<'a> {
             match self.form() {
                 Form::ShortString => Some(&*self.short_string()),
                 Form::LongString => Some(&*self.object::<LongString>()),
-                Form::Free | Form::List | Form::Hash | Form::Set | Form::ZSet => None,
+                Form::Free | Form::List | Form::Hash | Form::Set | Form::ZSet | Form::Stream => None,
             }
         }
     }
@@ -218,6 +221,7 @@ impl<'a> Entry<'a> {
             ValueRef::Hash(hash) => hash.heap_bytes(),
             ValueRef::Set(set) => set.heap_bytes(),
             ValueRef::ZSet(zset) => zset.heap_bytes(),
+            ValueRef::Stream(stream) => stream.heap_bytes(),
         };
         value + self.boxed_key().map_or(0, |key| key.len())
     }
@@ -323,6 +327,7 @@ impl<'a> EntryMut<'a> {
                 Form::Hash => ValueMut::Hash(&mut *entry.object()),
                 Form::Set => ValueMut::Set(&mut *entry.object()),
                 Form::ZSet => ValueMut::ZSet(&mut *entry.object()),
+                Form::Stream => ValueMut::Stream(&mut *entry.object()),
             }
         }
     }
@@ -351,6 +356,7 @@ impl<'a> EntryMut<'a> {
                 Form::Hash => Some(Value::Hash(entry.object::<Hash>().read())),
                 Form::Set => Some(Value::Set(entry.object::<Set>().read())),
                 Form::ZSet => Some(Value::ZSet(entry.object::<ZSet>().read())),
+                Form::Stream => Some(Value::Stream(entry.object::<Stream>().read())),
             }
         };
         self.mark_free(0);
@@ -374,6 +380,7 @@ unsafe fn write_object(entry: Entry<'_>, value: Value) -> Form {
             Value::Hash(hash) => write(entry, hash, Form::Hash),
             Value::Set(set) => write(entry, set, Form::Set),
             Value::ZSet(zset) => write(entry, zset, Form::ZSet),
+            Value::Stream(stream) => write(entry, stream, Form::Stream),
         }
     }
 }

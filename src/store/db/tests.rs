@@ -26,6 +26,7 @@ fn contents(value: ValueRef<'_>) -> Contents {
         ValueRef::Hash(hash) => hash.iter().map(|(_, value)| value.to_vec()).collect(),
         ValueRef::Set(set) => set.iter().map(|member| member.to_vec()).collect(),
         ValueRef::ZSet(zset) => zset.iter().map(|(member, _)| member.to_vec()).collect(),
+        ValueRef::Stream(_) => unreachable!("no stream is stored here"),
     };
     elements.sort();
     (value.kind(), elements)
@@ -39,7 +40,7 @@ fn add(collection: ValueMut<'_>, element: &[u8]) {
         ValueMut::Hash(hash) => assert!(hash.insert(element, element, limits)),
         ValueMut::Set(set) => assert!(set.insert(element, limits)),
         ValueMut::ZSet(zset) => assert!(zset.insert(element, 0.0, limits).is_none()),
-        ValueMut::String(_) | ValueMut::LongString(_) => panic!("a collection came back as a string"),
+        ValueMut::String(_) | ValueMut::LongString(_) | ValueMut::Stream(_) => panic!("a collection changed its type"),
     }
 }
 

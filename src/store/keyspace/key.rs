@@ -140,6 +140,7 @@ impl<'a> Key<'a> {
     #[inline(always)]
     fn store(&mut self, input: Input<'_>) {
         if self.exists() {
+            self.note_leaving();
             self.tracking.freed_slots += usize::from(self.at.replace(input, self.scope.now_ms));
         } else {
             self.remove_hidden();
@@ -229,16 +230,38 @@ impl<'a> Key<'a> {
     pub fn put(&mut self, value: Value, deadline: Option<i64>, class: EventClasses, event: &'static str) {
         self.store(Input::Value(value));
         self.store_deadline(deadline);
-        self.changed(class, event);
-        self.scope.log_verbatim();
-        self.note_ready();
+        self.note_change(class, event);
     }
 
+    /// Has the key's waiters look at it when the request ends.
     #[inline]
-    fn note_ready(&mut self) {
+    pub fn note_ready(&mut self) {
         if self.tracking.awaited.contains(self.scope.db, self.at.hash) {
             self.scope.pending.ready.push((self.scope.db, self.at.key.into()));
         }
+    }
+
+    /// The value is about to be replaced or removed, which ends the wait of a stream's consumer groups.
+    #[inline(always)]
+    fn note_leaving(&mut self) {
+        if !self.tracking.awaited.is_empty() && matches!(self.value(), Some(ValueRef::Stream(_))) {
+            self.note_ready();
+        }
+    }
+
+    /// A collection to change in several steps, for a type whose key stays when it is emptied. The caller says what it
+    /// has changed: through `note_change`, or else through the keyspace's `count_change`, `notify` and `log_as`.
+    #[inline]
+    pub fn get_mut<T: Collection>(&mut self) -> Result<Option<&mut T>, WrongType> {
+        self.at.value_mut().map(T::from_mut).transpose()
+    }
+
+    /// Tells all who care of a change that was made through `get_mut`.
+    #[inline]
+    pub fn note_change(&mut self, class: EventClasses, event: &'static str) {
+        self.changed(class, event);
+        self.scope.log_verbatim();
+        self.note_ready();
     }
 
     /// Changes a collection; `None` where the key is missing. With its result `change` gives the
@@ -324,6 +347,7 @@ impl<'a> Key<'a> {
 
     #[inline(always)]
     fn remove(&mut self, class: EventClasses, event: &'static str) -> bool {
+        self.note_leaving();
         let existed = self.at.remove();
         if existed {
             self.removed(class, event);
@@ -334,6 +358,7 @@ impl<'a> Key<'a> {
     /// Removes the key and gives its value and deadline, to be `put` elsewhere.
     pub fn take(&mut self, event: &'static str) -> Option<(Value, Option<i64>)> {
         let deadline = self.deadline();
+        self.note_leaving();
         let value = self.at.take()?;
         self.removed(EventClasses::GENERIC, event);
         Some((value, deadline))
@@ -372,6 +397,9 @@ pub(super) fn discard(
     } else {
         // EXEC looks for itself whether a watched key has expired, since the removal may come later.
         scope.notify(EventClasses::EXPIRED, "expired", key);
+    }
+    if tracking.awaited.contains(scope.db, hash) {
+        scope.pending.ready.push((scope.db, key.into()));
     }
     scope.pending.log.removal(scope.db, key);
     scope.stats.changes.add(1);

@@ -8,6 +8,7 @@ use super::chunk_deque::{ChunkDeque, Group};
 use super::long_string::{LongString, StringCapture};
 use super::node::Node;
 use super::nodes::Nodes;
+use super::stream::{Block, Id, Summary};
 use super::{hash, zset};
 use crate::memory::Array;
 use crate::store::Kind;
@@ -22,6 +23,9 @@ pub enum Piece<'a> {
     Members(&'a Node),
     Pairs(&'a Node),
     Scored(&'a Node),
+    /// Some of a stream's entries, with their base. After all those comes the rest of it.
+    Entries(Id, &'a Block),
+    Summary(&'a Summary),
 }
 
 pub enum Item<'a> {
@@ -31,7 +35,7 @@ pub enum Item<'a> {
 }
 
 impl<'a> Piece<'a> {
-    /// A stretch of a string is one element.
+    /// A stretch of a string is one element, and a piece of a stream has none.
     pub fn try_for_each<E>(self, mut visit: impl FnMut(Item<'a>) -> Result<(), E>) -> Result<(), E> {
         match self {
             Self::Bytes(bytes) => visit(Item::Element(bytes)),
@@ -43,6 +47,7 @@ impl<'a> Piece<'a> {
             Self::Scored(node) => {
                 node.iter().map(zset::unpack).try_for_each(|(member, score)| visit(Item::Scored(member, score)))
             }
+            Self::Entries(..) | Self::Summary(_) => Ok(()),
         }
     }
 
@@ -51,6 +56,8 @@ impl<'a> Piece<'a> {
             Self::Bytes(bytes) => bytes.len(),
             Self::Elements(chunk) => chunk.heap_bytes(),
             Self::Members(node) | Self::Pairs(node) | Self::Scored(node) => node.heap_bytes(),
+            Self::Entries(_, block) => block.heap_bytes(),
+            Self::Summary(_) => 0,
         }
     }
 }
@@ -60,7 +67,7 @@ pub type PieceNumber = (usize, usize);
 
 pub struct Frozen {
     pub kind: Kind,
-    /// The number of elements, or of a string's bytes.
+    /// The number of elements, of a string's bytes, or of a stream's blocks.
     pub len: usize,
     content: Content,
     /// The piece that `next_in_order` gives next, and the group that `next_left_behind` looks at next.
@@ -72,6 +79,7 @@ enum Content {
     String(Arc<StringCapture>, Vec<u8>),
     Chunks(Array<Group>),
     Nodes(Array<Array<Node>>, fn(&Node) -> Piece<'_>),
+    Stream(Array<Array<(Id, Block)>>, Option<Box<Summary>>),
 }
 
 /// What `Frozen` needs of a group of chunks or nodes.
@@ -105,6 +113,18 @@ impl PieceGroup for Array<Node> {
     }
 }
 
+impl PieceGroup for Array<(Id, Block)> {
+    type Item = (Id, Block);
+
+    fn items(&mut self) -> &mut Self {
+        self
+    }
+
+    fn is_left_behind((_, block): &Self::Item) -> bool {
+        block.len() > 0 && !block.is_shared()
+    }
+}
+
 impl Frozen {
     fn new(kind: Kind, len: usize, content: Content) -> Self {
         Self { kind, len, content, next: (0, 0), searched: 0 }
@@ -120,6 +140,10 @@ impl Frozen {
 
     pub(super) fn of_nodes(nodes: &Nodes, len: usize, kind: Kind, piece: fn(&Node) -> Piece<'_>) -> Self {
         Self::new(kind, len, Content::Nodes(nodes.0.clone(), piece))
+    }
+
+    pub(super) fn of_stream(blocks: Array<Array<(Id, Block)>>, count: usize, summary: Summary) -> Self {
+        Self::new(Kind::Stream, count, Content::Stream(blocks, Some(summary.into())))
     }
 
     /// Some stretches of a string, evenly spread. They may be newer than the snapshot.
@@ -139,6 +163,10 @@ impl Frozen {
             }),
             Content::Chunks(groups) => next_in_order(groups, next, |at, chunk| visit(at, Piece::Elements(chunk))),
             Content::Nodes(groups, piece) => next_in_order(groups, next, |at, node| visit(at, piece(node))),
+            Content::Stream(groups, _) if next.0 < groups.len() => {
+                next_in_order(groups, next, |at, (base, block)| visit(at, Piece::Entries(*base, block)))
+            }
+            Content::Stream(_, summary) => summary.take().map(|summary| visit(*next, Piece::Summary(&summary))),
         }
     }
 
@@ -155,6 +183,9 @@ impl Frozen {
             }
             Content::Chunks(groups) => take_left_behind(groups, from, |at, chunk| visit(at, Piece::Elements(chunk)))?,
             Content::Nodes(groups, piece) => take_left_behind(groups, from, |at, node| visit(at, piece(node)))?,
+            Content::Stream(groups, _) => {
+                take_left_behind(groups, from, |at, (base, block)| visit(at, Piece::Entries(*base, block)))?
+            }
         };
         self.searched = if has_more { from.0 + 1 } else { 0 };
         Ok(has_more)

@@ -1,5 +1,6 @@
 //! The sizes up to which a collection keeps its small form.
 
+use super::stream::BlockLimits;
 use crate::config::Config;
 
 /// A packed collection counts its entries in 16 bits, so this bound holds whatever the settings say.
@@ -17,6 +18,7 @@ pub struct Limits {
     pub zset_max_listpack_value: usize,
     /// Elements in a chunk if positive; -1 to -5 mean chunks of 4 to 64 KiB.
     pub list_max_listpack_size: i64,
+    pub stream: BlockLimits,
 }
 
 impl Default for Limits {
@@ -30,6 +32,7 @@ impl Default for Limits {
             zset_max_listpack_entries: 128,
             zset_max_listpack_value: 64,
             list_max_listpack_size: -2,
+            stream: BlockLimits { entries: 100, bytes: 4096 },
         }
     }
 }
@@ -46,6 +49,7 @@ impl From<&Config> for Limits {
             zset_max_listpack_entries: config.zset_max_listpack_entries,
             zset_max_listpack_value: config.zset_max_listpack_value,
             list_max_listpack_size: config.list_max_listpack_size,
+            stream: BlockLimits { entries: config.stream_node_max_entries, bytes: config.stream_node_max_bytes },
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The value types: long strings, lists, hashes, sets and sorted sets.
+//! The value types: long strings, lists, hashes, sets, sorted sets and streams.
 //!
 //! Each is 16 bytes, so it sits inline in its key's entry. A collection has two forms:
 //!
@@ -8,6 +8,7 @@
 //! | [`Hash`] | `Packed` fields and values | a `Table` of `Node`s |
 //! | [`Set`] | `Packed` strings or sorted integers | a `Table` of `Node`s |
 //! | [`ZSet`] | a `Chunk` in score order | `Node`s in score order, a counted tree over them, and a `Table` by member |
+//! | [`Stream`] | | `Block`s of entries under their first ids |
 //!
 //! All of their memory is in `Array`s, so a clone shares it until it changes, and compaction can move it.
 //! [`Limits`] says when a collection leaves its small form. Only lists return to it.
@@ -28,6 +29,7 @@ mod nodes;
 mod packed;
 mod rank_tree;
 mod set;
+pub mod stream;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -43,6 +45,7 @@ pub use list::{End, List};
 pub use list_builder::ListBuilder;
 pub use long_string::LongString;
 pub use set::Set;
+pub use stream::Stream;
 pub use zset::ZSet;
 
 use crate::memory::Mover;

@@ -22,6 +22,7 @@ fn for_each_seed(check: impl Fn(&mut Rng, Limits, u32)) {
             zset_max_listpack_entries: entries,
             zset_max_listpack_value: value,
             list_max_listpack_size: [-2, -1, 0, 3, 16][rng.usize(..5)],
+            ..Limits::default()
         };
         check(&mut rng, limits, [6, 100, 1500][seed as usize % 3]);
     }
