@@ -96,10 +96,10 @@ fn tickets_have_times_in_order_and_none_counts_as_finished_early() {
         let finished = Mutex::new(BTreeSet::new());
         in_parallel(3, move |core| {
             let (ticket, time_ms) = tickets.take(|| clock.fetch_add(1, SeqCst));
-            tickets.set_oldest(core, ticket);
+            tickets.set_oldest(core, ticket, 0);
             tickets.publish(ticket);
             finished.lock().unwrap().insert((ticket, time_ms));
-            tickets.set_oldest(core, NO_TICKET);
+            tickets.set_oldest(core, NO_TICKET, 0);
             let next = tickets.finished_beyond(0).unwrap_or(0);
             let finished = finished.lock().unwrap();
             assert!(finished.iter().map(|&(ticket, _)| ticket).take(next as usize).eq(0..next));

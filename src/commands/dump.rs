@@ -8,7 +8,7 @@ use crate::store::types::Limits;
 const RESTORE: Command = Command {
     name: "restore",
     arity: -4,
-    flags: flags!(WRITE | DENYOOM | FEEDS_WAITERS),
+    flags: flags!(WRITE | DENYOOM | EXPANDS | FEEDS_WAITERS),
     group: Group::Generic,
     categories: Categories::KEYSPACE.union(Categories::DANGEROUS),
     keys: keys![one(1): OW | UPDATE],

@@ -39,6 +39,9 @@ bitflags! {
         const MEMORY_BEHIND = 1 << 15;
         /// Whatever can cause a message waits until a core has read the messages that are queued for it.
         const MESSAGES_BEHIND = 1 << 16;
+        /// Writes wait while a slow command keeps the journal from moving. They could not be answered, and their TTLs
+        /// would run meanwhile.
+        const JOURNAL_STALLED = 1 << 17;
 
         const LISTENERS = Self::SUBSCRIBERS.bits() | Self::MONITORS.bits();
         const PAUSED = Self::WRITES_PAUSED.bits() | Self::ALL_PAUSED.bits();

@@ -10,7 +10,7 @@
 
 use super::sync::{AtomicU64, yield_now};
 use crossbeam_utils::CachePadded;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// Stands for no ticket, and is above all of them.
 pub const NO_TICKET: u64 = u64::MAX;
@@ -26,8 +26,8 @@ pub struct Tickets {
     horizon: CachePadded<AtomicU64>,
     /// A ring with `t + 1` at place `t` once ticket `t` is published.
     published: Box<[AtomicU64]>,
-    /// For each core, the lowest of its tickets that has parts out.
-    oldest: Box<[CachePadded<AtomicU64>]>,
+    /// For each core, the lowest of its tickets that has parts out, and the time of that ticket.
+    oldest: Box<[CachePadded<(AtomicU64, AtomicU64)>]>,
 }
 
 impl Tickets {
@@ -37,7 +37,7 @@ impl Tickets {
             counter: Counter { next: AtomicU64::new(0), latest_ms: AtomicU64::new(0) }.into(),
             horizon: AtomicU64::new(0).into(),
             published: (0..window.next_power_of_two()).map(|_| AtomicU64::new(0)).collect(),
-            oldest: (0..cores).map(|_| AtomicU64::new(NO_TICKET).into()).collect(),
+            oldest: (0..cores).map(|_| (AtomicU64::new(NO_TICKET), AtomicU64::new(0)).into()).collect(),
         }
     }
 
@@ -80,14 +80,20 @@ impl Tickets {
     }
 
     #[inline]
-    pub fn set_oldest(&self, core: usize, ticket: u64) {
-        self.oldest[core].store(ticket, SeqCst);
+    pub fn set_oldest(&self, core: usize, ticket: u64, time_ms: u64) {
+        self.oldest[core].1.store(time_ms, Relaxed);
+        self.oldest[core].0.store(ticket, SeqCst);
+    }
+
+    /// Whether a ticket that was taken before `time_ms` is still not finished.
+    pub fn has_unfinished_before(&self, time_ms: u64) -> bool {
+        self.oldest.iter().any(|oldest| oldest.0.load(SeqCst) != NO_TICKET && oldest.1.load(Relaxed) < time_ms)
     }
 
     /// The lowest ticket that is not finished, if that is above `ticket`.
     pub fn finished_beyond(&self, ticket: u64) -> Option<u64> {
         // The horizon comes first, since a ticket that is not published may not show among the oldest yet.
-        let bounds = std::iter::once(&self.horizon).chain(&self.oldest);
+        let bounds = std::iter::once(&*self.horizon).chain(self.oldest.iter().map(|oldest| &oldest.0));
         bounds
             .map(|bound| bound.load(SeqCst))
             .try_fold(NO_TICKET, |lowest, bound| (bound > ticket).then(|| lowest.min(bound)))

@@ -95,11 +95,10 @@ impl Core {
         if run.listens {
             self.read_notices();
         }
-        if let Some(ticket) = batch.ticket.filter(|_| !self.connections.get(slot).held.is_empty()) {
-            let op = if run.stalls { run.ops.end - 1 } else { run.ops.start };
-            self.release_held(slot, (ticket, batch.requests.ops[op].request));
-        }
-        let written = self.write(slot, |output| batch.merge_replies(run, output));
+        let written = match batch.ticket.filter(|_| !self.connections.get(slot).held.is_empty()) {
+            Some(ticket) => self.write_among_held(batch, run, ticket),
+            None => self.write(slot, |output| batch.merge_replies(run, run.ops.clone(), output)),
+        };
         let connection = self.connections.get(slot);
         connection.delivered_runs = run.sequence.wrapping_add(1);
         connection.output.note_run(written, run.ops.len());
@@ -117,5 +116,20 @@ impl Core {
             self.release_held(slot, (u64::MAX, u32::MAX));
         }
         self.review(slot);
+    }
+
+    /// Writes each reply after the messages of earlier requests, and before those of its own. Gives the replies' bytes.
+    #[inline(never)]
+    fn write_among_held(&mut self, batch: &mut Batch, run: &Run, ticket: u64) -> usize {
+        let (mut start, mut written) = (run.ops.start, 0);
+        while start < run.ops.end {
+            let ops = &batch.requests.ops[start..run.ops.end];
+            self.release_held(run.slot, (ticket, ops[0].request));
+            let next = self.connections.get(run.slot).held.front().map(|held| held.stamp);
+            let end = start + ops.partition_point(|op| next.is_none_or(|next| (ticket, op.request) <= next));
+            written += self.write(run.slot, |output| batch.merge_replies(run, start..end, output));
+            start = end;
+        }
+        written
     }
 }

@@ -137,7 +137,7 @@ impl Core {
             let (ticket, time_ms) = tickets.take(|| self.shared.clock.unix_ms() as u64);
             if exchange.oldest == NO_TICKET {
                 exchange.oldest = ticket;
-                tickets.set_oldest(self.id, ticket);
+                tickets.set_oldest(self.id, ticket, time_ms);
             }
             batch.ticket = Some(ticket);
             batch.requests.time_ms.store(time_ms as i64, Relaxed);

@@ -7,27 +7,28 @@ use super::Core;
 use super::batch::{Batch, HandedIn, Posting};
 use crate::cores::NO_TICKET;
 use crate::runtime::Shared;
+use std::sync::atomic::Ordering::Relaxed;
 
 impl Core {
     pub(super) fn hand_in_finished(&mut self) {
         let (exchange, shared) = (&mut self.exchange, &*self.shared);
-        let (mut lowest_finished, mut oldest) = (NO_TICKET, NO_TICKET);
+        let (mut lowest_finished, mut oldest) = (NO_TICKET, (NO_TICKET, 0));
         for batch in exchange.batches.iter_mut().filter(|batch| batch.handed_in.is_none()) {
             match batch.ticket {
                 Some(ticket) if batch.is_complete() => {
                     batch.handed_in = Some(hand_in(shared, batch, ticket));
                     lowest_finished = lowest_finished.min(ticket);
                 }
-                Some(ticket) => oldest = oldest.min(ticket),
+                Some(ticket) => oldest = oldest.min((ticket, batch.requests.time_ms.load(Relaxed))),
                 None => batch.handed_in = Some(HandedIn::default()),
             }
         }
-        let tickets = exchange.ports.tickets();
+        let (tickets, (oldest, since_ms)) = (exchange.ports.tickets(), oldest);
         if std::mem::replace(&mut exchange.oldest, oldest) == oldest {
             // The oldest ticket comes before all that has been handed in, and will pass that on when it finishes.
             return;
         }
-        tickets.set_oldest(self.id, oldest);
+        tickets.set_oldest(self.id, oldest, since_ms as u64);
         let turn_of =
             |first: u64| (lowest_finished..oldest).contains(&first).then(|| tickets.finished_beyond(first))?;
         while let Some(next) = turn_of(shared.clients.messages.first_waiting()) {
@@ -50,10 +51,11 @@ fn hand_in(shared: &Shared, batch: &mut Batch, ticket: u64) -> HandedIn {
     for index in batch.part_indexes().chain([batch.answers_part()]) {
         batch.parts[index].iter_mut().for_each(|part| messages.append(&mut part.deferred.messages));
     }
-    // A listener hears what has been published before its request. If it changes its subscriptions, that includes
-    // the messages of batches that have run and not finished.
+    // A listener hears what has been published before its request. If it reads data or changes its subscriptions,
+    // that includes the messages of batches that have run and not finished.
     let is_behind = || !messages.is_empty() || shared.clients.messages.first_waiting() <= ticket;
-    let listeners_wait = batch.runs.iter().any(|run| run.listens && (run.stalls || is_behind()));
+    let listeners_wait =
+        batch.runs.iter().any(|run| run.listens && (run.stalls || !run.shards.is_empty() || is_behind()));
     let mut awaits_posting = if listeners_wait { Posting::Listeners } else { Posting::Nobody };
     if (listeners_wait || !messages.is_empty()) && shared.clients.messages.hand_in(ticket, messages) {
         awaits_posting = Posting::Everybody;

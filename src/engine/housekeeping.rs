@@ -14,6 +14,9 @@ use std::time::{Duration, Instant};
 const SWEEP_MS: i64 = 500;
 /// Under a memory limit the overhead is measured this often.
 const MEASURE_MS: u64 = 50;
+/// A batch that has been under way for this long counts as holding up the journal. Cores look that often.
+const STALL_MS: i64 = 20;
+const LOOK_FOR_STALL_MS: u64 = 4;
 const SWEEPS_AFTER_WORK: u8 = 5;
 /// With a deadline ahead a core looks at the clock this often, in case it is stepped forward.
 const MAX_SLEEP_US: i64 = 1_000_000;
@@ -38,6 +41,7 @@ pub struct Timers {
     delayed_under: Option<Gates>,
     last_sweep_ms: i64,
     last_measured_ms: i64,
+    last_looked_ms: i64,
     /// Sweeps to go before an idle core stops waking for them.
     sweeps_left: u8,
     used_at_most: usize,
@@ -65,6 +69,7 @@ impl Core {
             }
             self.shared.pressure.review(self.id, self.config(), &self.shared.gates);
         }
+        self.review_journal();
         let gates = self.shared.gates.get();
         if gates.intersects(Gates::PAUSED)
             && self.id == 0
@@ -95,6 +100,19 @@ impl Core {
         if self.needs_maintenance(gates) {
             let shard = self.id;
             self.submit_maintenance(Task::new(ShardSet::of(shard), move |ctx| maintenance::run_slice(ctx, shard)));
+        }
+    }
+
+    #[inline]
+    fn review_journal(&mut self) {
+        let is_closed = self.shared.gates.get().contains(Gates::JOURNAL_STALLED);
+        let is_active = self.shared.journal.is_active();
+        if is_closed || is_active && self.now_ms.abs_diff(self.timers.last_looked_ms) >= LOOK_FOR_STALL_MS {
+            self.timers.last_looked_ms = self.now_ms;
+            let since_ms = (self.now_ms - STALL_MS).max(0) as u64;
+            if is_closed != (is_active && self.exchange.ports.tickets().has_unfinished_before(since_ms)) {
+                self.shared.gates.set(Gates::JOURNAL_STALLED, !is_closed);
+            }
         }
     }
 
@@ -188,6 +206,7 @@ impl Core {
             // What is freed in the background wakes nobody.
             (gates.contains(Gates::MEMORY_BEHIND) || self.config().maxmemory > 0 && lazy_free::pending() > 0)
                 .then_some(self.now_ms + 1),
+            gates.contains(Gates::JOURNAL_STALLED).then_some(self.now_ms + LOOK_FOR_STALL_MS as i64),
             self.gathers_until_ms().filter(|_| !self.connections.ready.is_empty()),
             sweeps.then_some(self.timers.last_sweep_ms + SWEEP_MS),
             (gates.intersects(Gates::PAUSED) && self.id == 0)

@@ -55,15 +55,15 @@ impl Batch {
         }
     }
 
-    /// Appends a run's replies.
-    pub fn merge_replies(&mut self, run: &Run, output: &mut Chain) {
+    /// Appends the replies to some whole requests of a run.
+    pub fn merge_replies(&mut self, run: &Run, Range { start, end }: Range<usize>, output: &mut Chain) {
         if let Some(index) = run.shards.only().filter(|_| run.replies_are_whole) {
-            let first = self.positions[run.ops.start] as usize;
+            let first = self.positions[start] as usize;
             let Some(part) = self.parts[index].as_deref_mut() else { unreachable!("the run's parts are back") };
-            if part.replies.len() >= BULKY_BYTES && part.ends.len() == run.ops.len() && part.long_strings.is_empty() {
+            if part.replies.len() >= BULKY_BYTES && part.ends.len() == end - start && part.long_strings.is_empty() {
                 return output.push_block(Block::Owned(std::mem::take(&mut part.replies)));
             }
-            return part.write_replies(part.reply_range(first..first + run.ops.len()), output);
+            return part.write_replies(part.reply_range(first..first + end - start), output);
         }
         let ops = &self.requests.ops;
         let reply = |index: usize| {
@@ -71,8 +71,8 @@ impl Batch {
             let part = self.part(&ops[index]);
             (part, part.reply_range(position..position + 1))
         };
-        let mut index = run.ops.start;
-        while index < run.ops.end {
+        let mut index = start;
+        while index < end {
             let op = &ops[index];
             let mut count = 1;
             if let (true, Route::Split(merge)) = (op.flags.contains(OpFlags::PIECE), op.command.route) {

@@ -8,7 +8,7 @@ use crate::resp::Protocol;
 /// What must not overtake the replies under way.
 #[derive(Clone)]
 pub struct Held {
-    stamp: Stamp,
+    pub stamp: Stamp,
     content: Content,
 }
 

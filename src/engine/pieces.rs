@@ -3,7 +3,7 @@
 
 use super::requests::{Op, Queued, Requests, Split};
 use crate::resp::{Args, Reply, Span};
-use crate::runtime::{Ctx, Nesting};
+use crate::runtime::{Ctx, Flags, MAX_CLOCK_LAG_MS, Nesting};
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::time::{Duration, Instant};
 
@@ -22,7 +22,7 @@ impl<'a> Pieces<'a> {
     /// of it here.
     #[inline]
     pub fn begin(&mut self, ctx: &mut Ctx<'_>, batch: &'a Requests, op: &Op, index: u32) -> (&'a Split, bool) {
-        ctx.set_piece(index);
+        ctx.keys.set_piece(index);
         self.count += 1;
         if let Some(split) = self.split {
             return (split, false);
@@ -31,6 +31,7 @@ impl<'a> Pieces<'a> {
         let (part_ms, started) = (ctx.now_ms(), (split.timing_weight > 0).then(Instant::now));
         if let Err(instant_ms) = split.instant_ms.fetch_update(Relaxed, Relaxed, |ms| (ms == 0).then_some(part_ms))
             && instant_ms != part_ms
+            && !(part_ms - instant_ms > MAX_CLOCK_LAG_MS && split.queued.is_some_and(writes))
         {
             ctx.keys.set_time(instant_ms);
         }
@@ -42,6 +43,8 @@ impl<'a> Pieces<'a> {
     #[inline]
     pub fn end(&mut self, ctx: &mut Ctx<'_>, batch: &Requests) {
         ctx.place = Nesting::Top;
+        // Waiters are served after all pieces, wherever those run.
+        ctx.keys.set_piece(u32::MAX);
         ctx.finish_request();
         if ctx.now_ms() != self.part_ms {
             ctx.keys.set_time(self.part_ms);
@@ -62,8 +65,13 @@ impl<'a> Pieces<'a> {
             }
         }
         ctx.pass_time(Duration::ZERO);
-        ctx.set_piece(0);
+        ctx.keys.set_piece(0);
     }
+}
+
+/// Such a transaction may set a TTL, which has to count from now if its shard has been held up.
+fn writes(queued: Queued) -> bool {
+    queued.flags.contains(Flags::WRITE)
 }
 
 /// Writes the replies that come before that to a split transaction's EXEC.

@@ -7,8 +7,8 @@ use crate::resp::{Error, Result};
 
 /// Whether a command with these flags has to wait.
 pub fn must_wait(gates: Gates, flags: Flags) -> bool {
-    let writes_wait =
-        gates.intersects(Gates::WRITES_PAUSED | Gates::SNAPSHOT_BEHIND | Gates::STOPPING | Gates::MESSAGES_BEHIND);
+    let behind = Gates::SNAPSHOT_BEHIND | Gates::MESSAGES_BEHIND | Gates::JOURNAL_STALLED;
+    let writes_wait = gates.intersects(Gates::WRITES_PAUSED | Gates::STOPPING | behind);
     gates.contains(Gates::ALL_PAUSED)
         || gates.contains(Gates::MESSAGES_BEHIND | Gates::MONITORS) && !flags.contains(Flags::ALLOW_BUSY)
         || writes_wait && flags.intersects(Flags::WRITE | Flags::MAY_WRITE)

@@ -1,5 +1,5 @@
 //! Commands that wait. A blocked command queues on each of its keys; when a request leaves one of them
-//! with something to take, the command is run again, on that key alone, before the next request.
+//! with something to take, the command is run again, on the first such key alone, before the next request.
 //!
 //! While a waiter has keys on several shards, a request that may fill one of those keys borrows them all, so that the
 //! waiter is served exactly as it would be on a single shard.
@@ -164,7 +164,10 @@ fn serve_key(ctx: &mut Ctx, db: usize, key: Box<[u8]>) {
             if waiter.claim()
                 && let Ok(command) = shared.table.resolve(waiter.request.args())
             {
-                let reply = ctx.resume(command, waiter.request.args(), waiter.protocol, &key);
+                // A transaction may have filled a key that the waiter prefers.
+                let mut preferred = waiter.keys().take_while(|&other| *other != *key);
+                let best = preferred.find(|other| waiter.can_be_served(other, ctx.keys.value(other)));
+                let reply = ctx.resume(command, waiter.request.args(), waiter.protocol, best.unwrap_or(&key));
                 ctx.deferred.wakes.push(Notice::Wake { client: waiter.client, reply: Some(reply.bytes) });
             }
         }

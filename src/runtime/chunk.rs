@@ -51,7 +51,7 @@ impl Chunk {
     pub(super) fn merge(&mut self, parts: &[&Effects]) {
         let mut records: Vec<_> = parts.iter().flat_map(|part| (0..part.len()).map(|index| part.get(index))).collect();
         if parts.len() > 1 {
-            records.sort_by_key(|(record, _)| record.request);
+            records.sort_by_key(|(record, _)| (record.request, record.piece));
         }
         self.all.write(&records);
         let count = records.len();

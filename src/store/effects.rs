@@ -6,6 +6,8 @@ use crate::memory::{MIN_SHARED_BYTES, SharedBytes};
 pub struct Record {
     /// The request that made the change, by its place in its batch.
     pub request: u32,
+    /// Orders the changes of a request that runs on several shards.
+    pub piece: u32,
     pub db: u16,
     pub cause: Cause,
 }

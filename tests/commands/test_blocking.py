@@ -104,6 +104,12 @@ def test_a_waiter_does_not_see_inside_a_transaction(server):
     assert waiter.read() == [LAST, "b"]
 
 
+def test_a_waiter_takes_from_the_first_of_the_keys_that_a_transaction_has_filled(any_server):
+    waiter = blocked(any_server, "BLPOP", "high", "low", 0)
+    any_server.call.pipeline([("MULTI",), ("RPUSH", "low", 1), ("RPUSH", "high", 2), ("EXEC",)])
+    assert waiter.read() == ["high", "2"]
+
+
 def test_a_key_of_another_type_leaves_a_waiter_waiting(server):
     popper, ranker = blocked(server, "BLPOP", "k", 0), blocked(server, "BZPOPMIN", "k", 0)
     server.call.pipeline([("SET", "k", "v"), ("DEL", "k"), ("ZADD", "k", 1, "z"), ("RPUSH", "k", "l")])

@@ -79,3 +79,13 @@ def test_every_unread_key_reports_its_expiry_once_and_never_early(any_server):
         seen.add(ttl)
     assert len(seen) == 300
     assert heard(any_server, listener) == []
+
+
+def test_a_moved_key_is_announced_as_new_first(server, reference):
+    def events(side):
+        side.call("MSET", "a", 1, "b", 1)
+        listener = listen(side, "Egn")
+        side.call.pipeline([("MULTI",), ("RENAME", "a", "c"), ("RENAME", "c", "b"), ("MOVE", "b", 1), ("EXEC",)])
+        return heard(side, listener)
+
+    assert events(server) == events(reference) != []

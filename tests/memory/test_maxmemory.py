@@ -135,6 +135,16 @@ def test_a_pipeline_of_small_requests_for_big_values_stops_at_the_limit(launch):
     assert replies.count(OOM) >= 180
 
 
+@pytest.mark.parametrize("shards", [1, 4, 64])
+@pytest.mark.parametrize("queued", [False, True])
+def test_short_requests_for_much_memory_stop_at_the_limit_on_any_shards(launch, shards, queued):
+    call = limited(launch, "noeviction", room=30 * MB, shards=shards)
+    call.pipeline([("GET", "warm")] * 3000)
+    writes = [("SETBIT", f"day:{i}", 8_000_000, 1) for i in range(250)]
+    call.pipeline([step for write in writes for step in (("MULTI",), write, ("EXEC",))] if queued else writes)
+    assert 10 < call("DBSIZE") < 38
+
+
 def test_a_write_is_judged_by_the_memory_in_use_when_it_runs(launch):
     call = launch().call
     fill(call, "k", 20_000)

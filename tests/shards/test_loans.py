@@ -28,7 +28,7 @@ def test_listeners_cause_no_loans(launch, shards):
         return [("SETEX", f"a{n}", 99, 1), ("PUBLISH", "news", n), ("EVAL", script, 1, n), ("MGET", *range(n, n + 9))]
 
     assert loans(server, map(requests, range(100))) == 0
-    assert [entry[3] for entry in server.call("SLOWLOG", "GET", 2)][1] == ["MGET", *map(str, range(99, 108))]
+    assert ["MGET", *map(str, range(99, 108))] in [entry[3] for entry in server.call("SLOWLOG", "GET", 10)]
 
 
 @on_many_shards

@@ -4,7 +4,7 @@ import select
 
 import pytest
 
-from support import encode, in_parallel, wait_until
+from support import Push, encode, in_parallel, wait_until
 from support.disk import FaultyDisk, files, settled
 from support.replication import catch_up, follow
 from support.shards import client_on, held_up, key_on
@@ -138,3 +138,58 @@ def test_a_read_waits_until_the_write_that_it_saw_is_on_disk(launch, tmp_path):
             reader.send(*read)
         assert all(is_silent(client) for client in [writer, *readers])
     assert [client.read() for client in [writer, *readers]] == ["OK", "new", [None, "new"], 1]
+
+
+def test_writers_that_wait_for_a_slow_shard_leave_room_for_readers(launch):
+    server = launch("--appendonly", "yes", shards=2)
+    settled(server.call)
+    runner, killer, reader = (client_on(server, core) for core in (0, 1, 1))
+    writers, (written, other) = [client_on(server, 1) for _ in range(70)], (key_on(server, 1, name) for name in "ab")
+    with held_up(server, runner, killer):
+        assert is_silent(runner)
+        for writer in writers:
+            writer.send("SET", written, 1)
+            assert reader("GET", other) is None
+    assert {writer.read() for writer in writers} == {"OK"}
+
+
+@pytest.mark.parametrize("shards", [1, 4, 64])
+def test_a_replica_and_a_waiter_keep_the_order_within_a_transaction(launch, shards):
+    primary, replica = (launch("--notify-keyspace-events", "EA", shards=shards) for _ in range(2))
+    follow(replica, primary)
+    ears, worker, keys = [primary.client(), replica.client()], primary.client(), [f"k{n}" for n in range(12)]
+    for ear in ears:
+        ear("PSUBSCRIBE", "*")
+    worker.send("BLPOP", "jobs", 0)
+    wait_until(lambda: primary.figure("blocked_clients") == 1, "the worker to wait")
+    primary.call.pipeline([("MULTI",), ("RPUSH", "jobs", 1), *[("SET", key, 1) for key in keys], ("EXEC",)])
+    primary.call("MSET", *[word for key in keys for word in (key, 2)])
+    wanted = ["jobs", *keys, "jobs", "jobs", *keys]
+    assert [[ear.read()[3] for _ in wanted] for ear in ears] == [wanted, wanted]
+
+
+@pytest.mark.parametrize("shards", [4, 64])
+def test_a_listener_reads_no_value_before_the_event_of_its_write(launch, shards):
+    server = launch("--notify-keyspace-events", "E$", shards=shards)
+    ear, writers = server.client(3), [server.client() for _ in range(2)]
+    ear("SUBSCRIBE", "__keyevent@0__:incrby")
+
+    def write(client):
+        return lambda: [client.pipeline([("INCR", "n"), *[("GET", key) for key in range(8)]]) for _ in range(500)]
+
+    def listen():
+        heard = 0
+        while heard < 1000:
+            ear.send("GET", "n")
+            while isinstance(reply := ear.read(), Push):
+                heard += 1
+            assert int(reply or 0) <= heard
+
+    in_parallel(listen, *map(write, writers))
+
+
+def test_a_listener_hears_its_own_pipeline_between_the_replies(server):
+    ear = server.client(3)
+    ear("SUBSCRIBE", "news")
+    ear.write(b"".join(encode(*step) for step in [("PUBLISH", "news", "a"), ("ECHO", "b"), ("UNSUBSCRIBE",)]))
+    assert [ear.read() for _ in range(4)] == [1, ["message", "news", "a"], "b", ["unsubscribe", "news", 0]]

@@ -3,7 +3,8 @@
 import pytest
 
 from support import encode, now_ms, wait_until
-from support.shards import client_on, held_up
+from support.disk import settled
+from support.shards import client_on, held_up, key_on
 
 pytestmark = pytest.mark.parametrize("shards", [1, 4, 64])
 SLOW = ("EVAL", "for i = 1, 2e7 do end", 0)
@@ -42,3 +43,20 @@ def test_commands_that_have_waited_run_at_the_time_that_it_is(launch, shards):
         wait_until(lambda: now_ms() > until, "the key to fall due")
     assert [first.read(), first.read(), second.read(), second.read()] == ["OK", None, [None, None], "OK"]
     assert min(server.call("PEXPIRETIME", key) for key in ("lock", "late")) >= until + 60_000
+
+
+@pytest.mark.parametrize("obstacle", ["its shard", "the log"])
+def test_a_lock_that_had_to_wait_is_not_granted_with_its_time_used_up(launch, shards, obstacle):
+    server = launch("--appendonly", "yes" if obstacle == "the log" else "no", shards=max(shards, 2))
+    settled(server.call)
+    runner, killer, client = (client_on(server, core) for core in (0, 1, 1))
+    counter, lock = key_on(server, 1, "n"), key_on(server, int(obstacle == "the log"))
+    with held_up(server, runner, killer):
+        noticed = now_ms() + 100
+        wait_until(lambda: now_ms() > noticed, "the script to count as slow")
+        steps = [("MULTI",), ("INCR", counter), ("SET", lock, 1, "NX", "PX", 60_000), ("EXEC",)]
+        client.write(b"".join(encode(*step) for step in steps))
+        until = now_ms() + 200
+        wait_until(lambda: now_ms() > until, "time to pass")
+    assert [client.read() for _ in steps][-1] == [1, "OK"]
+    assert server.call("PEXPIRETIME", lock) >= until + 60_000

@@ -10,7 +10,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "setbit",
         arity: 4,
-        flags: flags!(WRITE | DENYOOM),
+        flags: flags!(WRITE | DENYOOM | EXPANDS),
         keys: keys![one(1): RW | ACCESS | UPDATE],
         syntax: "key offset value",
         summary: "Sets one bit, growing the string to reach it, and returns the old bit.",

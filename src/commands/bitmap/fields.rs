@@ -9,7 +9,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "bitfield",
         arity: -2,
-        flags: flags!(WRITE | DENYOOM),
+        flags: flags!(WRITE | DENYOOM | EXPANDS),
         keys: keys![one(1): RW | ACCESS | UPDATE | VARIABLE_FLAGS],
         syntax: "key [<GET encoding offset | SET encoding offset value | INCRBY encoding offset increment \
                  | OVERFLOW <WRAP | SAT | FAIL>> ...]",

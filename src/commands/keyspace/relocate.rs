@@ -90,7 +90,14 @@ fn arrive(keys: &mut Keyspace, to: Address, item: (Value, Option<i64>), access: 
 fn transfer(keys: &mut Keyspace, name: &[u8], to: Address, [left, arrived]: [&'static str; 2]) -> bool {
     let mut source = keys.write(name);
     let access = source.access();
-    source.take(left).map(|item| arrive(keys, to, item, access, arrived)).is_some()
+    let Some(item) = source.take(left) else { return false };
+    arrive(keys, to, item, access, arrived);
+    // Redis announces the new key before both of the others.
+    let raised = &mut keys.events().raised;
+    if let Some(at) = raised.iter().position(|event| event.name == left) {
+        raised[at..].sort_by_key(|event| event.name == left || event.name == arrived);
+    }
+    true
 }
 
 /// Gives whether the key moved.

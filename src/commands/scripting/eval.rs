@@ -183,7 +183,9 @@ fn admit(ctx: &Ctx, declared: Option<ScriptFlags>, access: Access) -> Result<Rig
 fn run(ctx: &mut Ctx, request: Args, words: [Args; 2], program: &Program, access: Access) -> Result {
     let mut rights = admit(ctx, program.flags, access)?;
     if !ctx.is_replaying() {
-        rights.tagged_like = is_confined(ctx.config(), program, words[0]).then_some(words[0]);
+        // The setting may have been turned off since the call was routed.
+        let was_confined = program.proof == Proof::Nothing && !ctx.holds_all();
+        rights.tagged_like = (was_confined || is_confined(ctx.config(), program, words[0])).then_some(words[0]);
         if ctx.keys.held().only().is_none() {
             count_loan(ctx, request, words[0], program);
         }

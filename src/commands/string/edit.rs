@@ -56,7 +56,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "setrange",
         arity: 4,
-        flags: flags!(WRITE | DENYOOM),
+        flags: flags!(WRITE | DENYOOM | EXPANDS),
         keys: keys![one(1): RW | UPDATE],
         syntax: "key offset value",
         summary: "Overwrites part of a string, padding it with zeros.",

@@ -120,7 +120,9 @@ impl Router<'_> {
 
     /// Pieces cannot be refused for memory when they run, since another may have taken effect.
     pub(super) fn may_refuse_later(&self, flags: Flags) -> bool {
-        flags.contains(Flags::DENYOOM) && self.shared.pressure.may_soon_refuse(self.workspace.config())
+        let config = self.workspace.config();
+        flags.contains(Flags::DENYOOM) && self.shared.pressure.may_soon_refuse(config)
+            || flags.contains(Flags::EXPANDS) && config.maxmemory > 0
     }
 
     #[inline]

@@ -82,15 +82,25 @@ pub fn all() -> Vec<&'static Heap> {
 /// A block of at least `size` bytes with its tag, initialised to no particular value.
 #[inline]
 pub fn allocate(size: usize) -> Option<Block> {
-    let block = if size > MAX_SMALL_BYTES {
-        let len = size.checked_add(TAG_BYTES)?.checked_next_multiple_of(PAGE_BYTES)?;
-        // SAFETY: the run has just been taken.
-        unsafe { Block::create_large(pages::take(len)?, len) }
-    } else {
-        CURRENT.get().allocate(size.next_multiple_of(8).max(MIN_BLOCK_BYTES))?
-    };
+    if size > MAX_SMALL_BYTES {
+        return allocate_large(size);
+    }
+    let block = CURRENT.get().allocate(size.next_multiple_of(8).max(MIN_BLOCK_BYTES))?;
     count_data(block.size() as isize);
     Some(block)
+}
+
+/// The block is counted before the system is asked for it, since every other shard could pass the limit meanwhile.
+fn allocate_large(size: usize) -> Option<Block> {
+    let len = size.checked_add(TAG_BYTES)?.checked_next_multiple_of(PAGE_BYTES)?;
+    let counted = isize::try_from(len - TAG_BYTES).ok()?;
+    count_data(counted);
+    let Some(run) = pages::take(len) else {
+        count_data(-counted);
+        return None;
+    };
+    // SAFETY: the run has just been taken.
+    Some(unsafe { Block::create_large(run, len) })
 }
 
 /// # Safety

@@ -103,7 +103,7 @@ impl Applying {
                 effects_before_unit = ctx.keys.change_log().effects.len();
             }
             ctx.keys.select(entry.db.into());
-            ctx.set_piece(index);
+            ctx.keys.set_piece(index);
             let args = block.args(entry);
             if let Keys::One(shard, hash) = entry.keys {
                 ctx.keys.remember_location(&args[1], shard, hash, guess);

@@ -56,8 +56,6 @@ struct Frame<'a> {
     gates: Gates,
     is_observed: bool,
     is_replaying: bool,
-    /// The running piece's place among those of its request.
-    piece: u32,
     /// How long commands have run since the clock was last read.
     unclocked: Duration,
     /// The key on which a blocked command is being run again.
@@ -112,7 +110,6 @@ impl<'a> Ctx<'a> {
                 gates,
                 is_observed: false,
                 is_replaying: false,
-                piece: 0,
                 unclocked: Duration::ZERO,
                 ready_key: None,
                 serve_sockets,
@@ -174,15 +171,9 @@ impl<'a> Ctx<'a> {
         self.frame.ticket
     }
 
-    /// Says where the work that follows stands within a request that runs on several shards at once.
-    #[inline]
-    pub fn set_piece(&mut self, place: u32) {
-        self.frame.piece = place;
-    }
-
     /// Where a message that is caused now stands among those of the batch.
     pub fn message_order(&self) -> (u32, u32) {
-        (self.keys.request(), self.frame.piece)
+        self.keys.place_in_batch()
     }
 
     /// The gates as they were when the part began, or at the last `refresh`.

@@ -144,6 +144,8 @@ bitflags! {
         const PARKS = 1 << 27;
         /// It can lengthen a list or a stream or create a sorted set, so it also holds the shards of the waiters that it may serve.
         const FEEDS_WAITERS = 1 << 28;
+        /// A short request can take any amount of memory.
+        const EXPANDS = 1 << 29;
     }
 }
 

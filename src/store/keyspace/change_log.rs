@@ -18,8 +18,9 @@ enum Form {
 pub struct ChangeLog {
     /// Whether anything receives the effects.
     pub(super) is_on: bool,
-    /// The running request's place in its batch.
+    /// The running request's place in its batch, and the running piece's place in that.
     pub(super) request: u32,
+    pub(super) piece: u32,
     /// A script has asked that its commands stay out of the log. Expiries that they come upon do not.
     pub is_suspended: bool,
     pub effects: Effects,
@@ -32,7 +33,7 @@ pub struct ChangeLog {
 
 impl ChangeLog {
     fn record(&self, db: usize, cause: Cause) -> Record {
-        Record { request: self.request, db: db as u16, cause }
+        Record { request: self.request, piece: self.piece, db: db as u16, cause }
     }
 
     /// Logs one change, unless the command is logged in another form.

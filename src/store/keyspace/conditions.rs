@@ -86,8 +86,15 @@ impl Keyspace {
         (self.scope.pending.log.request, self.scope.db) = (request, db);
     }
 
-    pub fn request(&self) -> u32 {
-        self.scope.pending.log.request
+    /// Says where the work that follows stands within a request that runs on several shards at once.
+    #[inline]
+    pub fn set_piece(&mut self, piece: u32) {
+        self.scope.pending.log.piece = piece;
+    }
+
+    /// The running request and piece.
+    pub fn place_in_batch(&self) -> (u32, u32) {
+        (self.scope.pending.log.request, self.scope.pending.log.piece)
     }
 
     /// Raises a notification beyond those that changes raise themselves.
