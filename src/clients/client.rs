@@ -42,6 +42,8 @@ pub struct Details {
     pub library_name: Vec<u8>,
     pub library_version: Vec<u8>,
     pub follows_redirects: bool,
+    /// It has sent READONLY.
+    pub is_read_only: bool,
     pub no_evict: bool,
     pub no_touch: bool,
     /// Absent until the session first changes, and then it is the default user.
