@@ -104,7 +104,7 @@ fn reset(ctx: &mut Ctx, _: Args) -> Result {
     session.withdraw(shared);
     *session = Session::new(shared, client.clone());
     let mut details = client.details.lock();
-    (details.name, details.no_evict) = (Vec::new(), false);
+    (details.name, details.no_evict, details.is_read_only) = (Vec::new(), false, false);
     ctx.reply.status("RESET");
     Ok(())
 }

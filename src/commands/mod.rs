@@ -7,6 +7,7 @@ mod acl;
 pub mod admin;
 mod bitmap;
 mod client;
+mod cluster;
 mod collection;
 mod connection;
 mod delete;
@@ -75,6 +76,9 @@ pub const FAMILIES: &[&[Command]] = &[
     client::own::COMMANDS,
     client::others::COMMANDS,
     client::monitor::COMMANDS,
+    cluster::topology::COMMANDS,
+    cluster::slots::COMMANDS,
+    cluster::membership::COMMANDS,
     acl::COMMANDS,
     admin::about::COMMANDS,
     admin::command::COMMANDS,

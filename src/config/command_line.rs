@@ -50,6 +50,9 @@ pub(super) fn from_arguments(arguments: impl Iterator<Item = OsString>) -> Resul
         loader.apply(&directive).map_err(|reason| format!("command line: {reason}"))?;
     }
     let mut config = loader.config;
+    if config.cluster_enabled {
+        config.databases = config.cluster_databases;
+    }
     config.resolve_dir().map_err(|reason| format!("dir {}: {reason}", config.dir.display()))?;
     let notes = no_effect_note(config.inert.keys()).into_iter().collect();
     Ok(Startup { config, check_only: matches.get_flag(CHECK), notes })

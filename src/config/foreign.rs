@@ -44,21 +44,18 @@ pub const TUNING: &[(&str, &str)] = &[
     ("repl-mptcp", "no"), ("dual-channel-replication-enabled", "no"), ("replica-lazy-flush", "yes"),
     ("slave-lazy-flush", "yes"),
     ("tls-session-caching", "yes"), ("tls-session-cache-size", "20480"), ("tls-session-cache-timeout", "300"),
-    // Without effect in Redis too while `cluster-enabled` is `no`.
+    // How the nodes of a cluster deal with each other, of which there is only one here.
     ("cluster-config-file", "nodes.conf"), ("cluster-node-timeout", "15000"), ("cluster-port", "0"),
     ("cluster-require-full-coverage", "yes"), ("cluster-migration-barrier", "1"),
     ("cluster-replica-validity-factor", "10"), ("cluster-slave-validity-factor", "10"),
     ("cluster-replica-no-failover", "no"), ("cluster-allow-reads-when-down", "no"),
-    ("cluster-allow-replica-migration", "yes"), ("cluster-announce-ip", ""), ("cluster-announce-port", "0"),
-    ("cluster-announce-bus-port", "0"), ("cluster-announce-hostname", ""), ("cluster-announce-tls-port", "0"),
-    ("cluster-announce-client-ipv4", ""), ("cluster-announce-client-ipv6", ""), ("cluster-announce-client-port", "0"),
-    ("cluster-announce-client-tls-port", "0"), ("cluster-announce-human-nodename", ""),
-    ("cluster-allow-pubsubshard-when-down", "yes"), ("cluster-blacklist-ttl", "60"), ("cluster-databases", "1"),
+    ("cluster-allow-replica-migration", "yes"), ("cluster-announce-human-nodename", ""),
+    ("cluster-allow-pubsubshard-when-down", "yes"), ("cluster-blacklist-ttl", "60"),
     ("cluster-config-save-behavior", "sync"), ("cluster-link-sendbuf-limit", "0"),
-    ("cluster-manual-failover-timeout", "5000"), ("cluster-preferred-endpoint-type", "ip"),
+    ("cluster-manual-failover-timeout", "5000"), ("tls-cluster", "no"),
     ("cluster-slave-no-failover", "no"), ("cluster-slot-migration-log-max-len", "1000"),
     ("cluster-slot-stats-enabled", "no"), ("slot-migration-max-failover-repl-bytes", "0"),
-    // Likewise while `rdma-port` is 0.
+    // Without effect in Valkey too while `rdma-port` is 0.
     ("rdma-bind", ""), ("rdma-completion-vector", "-1"), ("rdma-rx-size", "1048576"),
 ];
 
@@ -69,7 +66,6 @@ pub const UNHONOURED: &[(&str, Option<&str>, &str)] = &[
     ("sentinel", None, "run the stock redis-sentinel, which can monitor Mayfly"),
     ("enable-module-command", Some("no"), "there are no modules"),
     ("enable-debug-command", Some("no"), "there is no DEBUG command"),
-    ("cluster-enabled", Some("no"), "there is no cluster mode"),
     ("unixsocketgroup", Some(""), "set the group of the socket's directory and its set-group-ID bit instead"),
     ("bind-source-addr", Some(""), "the system chooses the source address of outgoing connections"),
     ("rdma-port", Some("0"), "there is no RDMA transport"),
@@ -83,7 +79,6 @@ pub const UNHONOURED: &[(&str, Option<&str>, &str)] = &[
     ("replica-ignore-disk-write-errors", Some("no"), "disk errors are never ignored"),
     ("replica-ignore-maxmemory", Some("yes"), "a replica leaves eviction to its primary"),
     ("slave-ignore-maxmemory", Some("yes"), "a replica leaves eviction to its primary"),
-    ("tls-cluster", Some("no"), "there is no cluster mode"),
     ("tls-ciphers", Some(""), "the cipher suites are the defaults of rustls"),
     ("tls-ciphersuites", Some(""), "the cipher suites are the defaults of rustls"),
     ("tls-dh-params-file", Some(""), "key exchange uses elliptic curves only"),

@@ -9,6 +9,7 @@
 //! Every source goes through the same row, so a value means the same wherever it was written.
 
 mod access;
+mod cluster;
 mod command_line;
 mod file;
 mod foreign;
@@ -30,6 +31,7 @@ mod reference;
 mod tests;
 
 pub use access::ChannelDefault;
+pub use cluster::EndpointType;
 pub use command_line::{Startup, from_command_line};
 pub use persistence::{FsyncPolicy, ShutdownOptions};
 pub use replication::{DisklessLoad, Endpoint};

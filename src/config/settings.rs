@@ -11,6 +11,7 @@
 use std::path::PathBuf;
 
 use super::access::*;
+use super::cluster::{Announced, EndpointType};
 use super::kinds::*;
 use super::persistence::*;
 use super::replication::{DisklessLoad, Endpoint, HostAndPort};
@@ -190,6 +191,32 @@ settings! {
         "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: usize = "0", Int(0, INT_MAX), Live;
         /// Seconds since its last acknowledgement for which a replica counts; 0 turns the check off.
         "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag: u64 = "10", Int(0, INT_MAX), Live;
+    }
+    "Cluster clients" {
+        /// Answer cluster clients as a cluster of one node, which owns every slot.
+        "cluster-enabled" => cluster_enabled: bool = "no", YesNo, Fixed;
+        /// Number of databases under `cluster-enabled yes`, where it takes the place of `databases`.
+        "cluster-databases" => cluster_databases: usize = "1", Int(1, 65535), Fixed;
+        /// What clients are told to connect to: the address, the announced host name, or the host that they have asked.
+        "cluster-preferred-endpoint-type" => cluster_preferred_endpoint_type: EndpointType = "ip", OneOf, Live;
+        /// Host name that clients are told.
+        "cluster-announce-hostname" => cluster_announce_hostname: String = "", Announced::Hostname, Live;
+        /// Address that clients are told; empty means the one at which each has reached the server.
+        "cluster-announce-ip" => cluster_announce_ip: String = "", Announced::Address, Live;
+        /// Takes the place of `cluster-announce-ip` for clients that do not use IPv6.
+        "cluster-announce-client-ipv4" => cluster_announce_client_ipv4: String = "", Announced::Ipv4, Live;
+        /// Takes the place of `cluster-announce-ip` for clients that use IPv6.
+        "cluster-announce-client-ipv6" => cluster_announce_client_ipv6: String = "", Announced::Ipv6, Live;
+        /// Port that clients without TLS are told; 0 means `port`.
+        "cluster-announce-port" => cluster_announce_port: u16 = "0", Int(0, 65535), Live;
+        /// Port that clients with TLS are told; 0 means `tls-port`.
+        "cluster-announce-tls-port" => cluster_announce_tls_port: u16 = "0", Int(0, 65535), Live;
+        /// Takes the place of `cluster-announce-port`, unless it is 0.
+        "cluster-announce-client-port" => cluster_announce_client_port: u16 = "0", Int(0, 65535), Live;
+        /// Takes the place of `cluster-announce-tls-port`, unless it is 0.
+        "cluster-announce-client-tls-port" => cluster_announce_client_tls_port: u16 = "0", Int(0, 65535), Live;
+        /// Bus port that CLUSTER NODES shows, although nothing listens there; 0 means 10000 above the server's port.
+        "cluster-announce-bus-port" => cluster_announce_bus_port: u16 = "0", Int(0, 65535), Live;
     }
     "Security" {
         /// Password of the default user; empty means that it needs none.

@@ -9,8 +9,8 @@ bitflags::bitflags! {
         const NO_WRITES = 1;
         const ALLOW_OOM = 1 << 1;
         const ALLOW_STALE = 1 << 2;
-        /// This flag and the next restrict and permit things in cluster mode only.
         const NO_CLUSTER = 1 << 3;
+        /// Every script may do that here.
         const ALLOW_CROSS_SLOT_KEYS = 1 << 4;
     }
 }

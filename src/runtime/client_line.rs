@@ -28,6 +28,7 @@ impl<'a> ClientView<'a> {
             ('x', details.queued.is_some()),
             ('b', details.is_blocked()),
             ('U', self.client.peer.is_unix),
+            ('r', details.is_read_only),
             ('e', details.no_evict),
             ('T', details.no_touch),
         ];

@@ -106,7 +106,11 @@ fn shutdown(ctx: &mut Ctx, args: Args) -> Result {
             .ok_or(Error::fixed("ERR No shutdown in progress."));
     }
     if args.from(1).any(|word| word.eq_ignore_ascii_case(b"failover")) {
-        return Err(Error::fixed("ERR SHUTDOWN FAILOVER is only supported in cluster mode."));
+        return Err(Error::fixed(if ctx.config().cluster_enabled {
+            "ERR SHUTDOWN FAILOVER is not supported: Mayfly is a cluster of one node"
+        } else {
+            "ERR SHUTDOWN FAILOVER is only supported in cluster mode."
+        }));
     }
     let options = args.from(1).try_fold(ShutdownOptions::empty(), ShutdownOptions::with).ok_or(Error::SYNTAX)?;
     if !options.contains(ShutdownOptions::NOSAVE) {

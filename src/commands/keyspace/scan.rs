@@ -82,25 +82,39 @@ fn matching_keys(ctx: &mut Ctx, args: Args) -> Result {
 
 fn scan(ctx: &mut Ctx, args: Args) -> Result {
     let (cursor, mut type_name) = (parse_cursor(&args[1])?, None);
-    let options = ScanOptions::parse(args.from(2), |words| {
-        let given = words.eat("type");
-        if given {
-            let word = words.value()?;
-            let known = TYPE_NAMES.into_iter().find(|name| word.eq_ignore_ascii_case(name.as_bytes()));
-            type_name = Some(known.ok_or_else(|| Error::quoting("ERR unknown type name '", word, "'"))?);
-        }
-        Ok(given)
-    })?;
+    let options = ScanOptions::parse(args.from(2), |words| parse_type_option(words, &mut type_name))?;
+    reply_with_keys(ctx, cursor, &options, type_name, |_| true);
+    Ok(())
+}
+
+/// Consumes `TYPE name` if that comes next, and says whether it did.
+pub fn parse_type_option(words: &mut Args, type_name: &mut Option<&'static str>) -> Result<bool> {
+    let given = words.eat("type");
+    if given {
+        let word = words.value()?;
+        let known = TYPE_NAMES.into_iter().find(|name| word.eq_ignore_ascii_case(name.as_bytes()));
+        *type_name = Some(known.ok_or_else(|| Error::quoting("ERR unknown type name '", word, "'"))?);
+    }
+    Ok(given)
+}
+
+/// Takes one step of a scan over the selected database.
+pub fn reply_with_keys(
+    ctx: &mut Ctx,
+    cursor: u64,
+    options: &ScanOptions,
+    type_name: Option<&str>,
+    is_wanted: impl Fn(&[u8]) -> bool,
+) {
     let mut names = Vec::new();
     let next = ctx.keys.scan(cursor, options.count, |name, value| {
-        if type_name.is_none_or(|wanted| wanted == value.kind().name()) && options.admits(name) {
+        if type_name.is_none_or(|wanted| wanted == value.kind().name()) && options.admits(name) && is_wanted(name) {
             names.push(name);
         }
     });
     ctx.reply.array(2);
     ctx.reply.bulk_int(next);
     ctx.reply.bulks(names);
-    Ok(())
 }
 
 fn randomkey(ctx: &mut Ctx, _: Args) -> Result {

@@ -168,6 +168,9 @@ fn admit(ctx: &Ctx, declared: Option<ScriptFlags>, access: Access) -> Result<Rig
         ctx.admit(Flags::empty())?;
         return Ok(Rights { write: access == Access::Write, exceed_memory: false, tagged_like: None });
     };
+    if declared.contains(ScriptFlags::NO_CLUSTER) && ctx.config().cluster_enabled && !ctx.is_replaying() {
+        return Err(Error::fixed("ERR Can not run script on cluster, 'no-cluster' flag is set."));
+    }
     let write = !declared.contains(ScriptFlags::NO_WRITES);
     let mut flags = Flags::empty();
     flags.set(Flags::WRITE, write);

@@ -169,6 +169,7 @@ pub enum Group {
     Transactions,
     Scripting,
     Connection,
+    Cluster,
     Server,
 }
 
@@ -190,6 +191,7 @@ impl Group {
             Self::Connection => ("connection", Categories::CONNECTION),
             Self::Generic => ("generic", Categories::empty()),
             Self::PubSub => ("pubsub", Categories::empty()),
+            Self::Cluster => ("cluster", Categories::empty()),
             Self::Server => ("server", Categories::empty()),
         }
     }

@@ -64,7 +64,7 @@ const SECTIONS: &[Section] = &[
     usual("Errorstats", activity::errors),
     on_request("Latencystats", activity::latencies),
     on_request("Loanstats", loans::loans),
-    usual("Cluster", |_, out| fields!(out, { "cluster_enabled": 0 })),
+    usual("Cluster", |ctx, out| fields!(out, { "cluster_enabled": u8::from(ctx.config().cluster_enabled) })),
     usual("Shards", state::shards),
     usual("Keyspace", state::keyspace),
 ];
