@@ -137,13 +137,13 @@ fn hello(ctx: &mut Ctx, args: Args) -> Result {
 
 fn introduce_server(ctx: &mut Ctx) {
     let role = if ctx.gates().contains(Gates::FOLLOWING) { "replica" } else { "master" };
-    let reply = &mut ctx.reply;
+    let (mode, reply) = (ctx.config().mode(), &mut ctx.reply);
     reply.map(7);
     ["server", "redis", "version", REDIS_VERSION, "proto"].iter().for_each(|word| reply.bulk(word));
     reply.count(if reply.is_resp3() { 3 } else { 2 });
     reply.bulk("id");
     reply.int(ctx.caller.client.address.id as i64);
-    ["mode", "standalone", "role", role, "modules"].iter().for_each(|word| reply.bulk(word));
+    ["mode", mode, "role", role, "modules"].iter().for_each(|word| reply.bulk(word));
     reply.array(0);
 }
 
