@@ -13,7 +13,7 @@
 //! | `commands` | handlers and their rows, and nothing else |
 //! | `runtime` | what a handler runs in: the row type, its context, sessions, transactions, the journal |
 //! | `lua` | the interpreter, its sandbox and libraries, the caches of code, key analysis |
-//! | `observe` | statistics, the slow log, the latency monitor |
+//! | `observe` | statistics, the command log, the latency monitor |
 //! | `clients` | connections as every core sees them: notices, subscriptions, waiters |
 //! | `acl` | users and their rules |
 //! | `cores` | the clock, gates, wake-ups and mailboxes |

@@ -86,7 +86,7 @@ pub const FAMILIES: &[&[Command]] = &[
     admin::info::COMMANDS,
     admin::latency::COMMANDS,
     admin::memory::COMMANDS,
-    admin::slowlog::COMMANDS,
+    admin::command_log::COMMANDS,
     admin::persistence::COMMANDS,
     admin::replication::COMMANDS,
 ];

@@ -71,7 +71,7 @@ fn exec(ctx: &mut Ctx, _: Args) -> Result {
     ctx.place = Nesting::Transaction;
     for (command, args) in transaction.commands() {
         match permissions::authorize_nested(ctx, command, args) {
-            Ok(()) => _ = ctx.call(command, args),
+            Ok(()) => ctx.call_queued(command, args),
             Err(error) => ctx.fail(&error),
         }
         if ctx.carried.session.is_some() {

@@ -31,8 +31,6 @@ pub const TUNING: &[(&str, &str)] = &[
     ("always-show-logo", "no"), ("crash-log-enabled", "yes"), ("crash-memcheck-enabled", "no"),
     ("ignore-warnings", ""), ("log-format", "legacy"), ("log-timestamp-format", "legacy"), ("syslog-enabled", "no"),
     ("syslog-ident", ""), ("syslog-facility", "local0"), ("hide-user-data-from-log", "yes"),
-    ("commandlog-large-reply-max-len", "128"), ("commandlog-large-request-max-len", "128"),
-    ("commandlog-reply-larger-than", "-1"), ("commandlog-request-larger-than", "-1"),
     ("extended-redis-compatibility", "no"), ("availability-zone", ""), ("locale-collate", ""),
     ("lua-replicate-commands", "yes"),
     // How files are written and sent, where the data is the same either way.

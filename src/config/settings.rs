@@ -271,6 +271,14 @@ settings! {
         /// Entries kept in the slow log.
         "slowlog-max-len" | "commandlog-slow-execution-max-len"
             => slowlog_max_len: usize = "128", Int(0, LONG_MAX), Live;
+        /// Bytes from which a request enters the log of large requests; -1 turns the log off.
+        "commandlog-request-larger-than" => commandlog_request_larger_than: i64 = "1048576", Int(-1, LONG_MAX), Live;
+        /// Entries kept in the log of large requests.
+        "commandlog-large-request-max-len" => commandlog_large_request_max_len: usize = "128", Int(0, LONG_MAX), Live;
+        /// Bytes from which a reply puts its command in the log of large replies; -1 turns the log off.
+        "commandlog-reply-larger-than" => commandlog_reply_larger_than: i64 = "1048576", Int(-1, LONG_MAX), Live;
+        /// Entries kept in the log of large replies.
+        "commandlog-large-reply-max-len" => commandlog_large_reply_max_len: usize = "128", Int(0, LONG_MAX), Live;
         /// Milliseconds from which LATENCY records an event; 0 turns it off.
         "latency-monitor-threshold" => latency_monitor_threshold: u64 = "0", Int(0, LONG_MAX), Live;
         /// Report the distribution of each command's durations in INFO and LATENCY HISTOGRAM.

@@ -25,7 +25,7 @@ pub struct Setting {
     pub doc: &'static str,
     pub default: &'static str,
     pub access: Access,
-    /// The value must not reach a log, MONITOR or SLOWLOG.
+    /// The value must not reach a log, MONITOR or COMMANDLOG.
     pub secret: bool,
     /// A secret that CONFIG GET leaves out too.
     pub hidden: bool,

@@ -1,13 +1,13 @@
-//! What the server records about its own work: counters, slow commands, delays and CPU time.
+//! What the server records about its own work: counters, slow and large commands, delays and CPU time.
 
+mod command_log;
 mod fields;
 mod latency;
 pub mod process;
-mod slowlog;
 mod stats;
 mod totals;
 
+pub use command_log::{LogKind, LoggedCommand};
 pub(crate) use fields::fields;
-pub use slowlog::SlowCommand;
 pub use stats::{CoreStats, Rates};
 pub use totals::Stats;

@@ -1,8 +1,8 @@
 //! The statistics of the whole server.
 
 use super::CoreStats;
+use super::command_log::CommandLog;
 use super::latency::LatencyMonitor;
-use super::slowlog::SlowLog;
 use crate::counters::{Counter, Histogram};
 use crossbeam_utils::CachePadded;
 use std::time::Instant;
@@ -10,7 +10,7 @@ use std::time::Instant;
 pub struct Stats {
     pub started: Instant,
     pub cores: Vec<CachePadded<CoreStats>>,
-    pub slowlog: SlowLog,
+    pub command_log: CommandLog,
     pub latency: LatencyMonitor,
 }
 
@@ -18,7 +18,7 @@ impl Stats {
     /// `commands` is the number of rows in the command table.
     pub fn new(cores: usize, commands: usize) -> Self {
         let cores = (0..cores).map(|_| CoreStats::new(commands).into()).collect();
-        Self { started: Instant::now(), cores, slowlog: SlowLog::default(), latency: LatencyMonitor::default() }
+        Self { started: Instant::now(), cores, command_log: CommandLog::default(), latency: LatencyMonitor::default() }
     }
 
     /// The sum of one counter over all cores.

@@ -1,6 +1,6 @@
 //! A request's words, borrowed from the buffer that they arrived in.
 
-use super::{Error, Result};
+use super::{Error, Result, header_len};
 use crate::memory::SharedBytes;
 use crate::text::parse_int;
 use std::ops::Index;
@@ -106,6 +106,13 @@ impl<'a> Args<'a> {
     #[inline]
     pub fn first(&self, count: usize) -> Self {
         Self { spans: &self.spans[..count.min(self.len())], ..*self }
+    }
+
+    /// The length of the request as an array of bulk strings.
+    #[inline]
+    pub fn encoded_len(&self) -> usize {
+        let words = self.spans.iter().map(|span| span.len as usize);
+        header_len(self.len()) + words.map(|len| header_len(len) + len + b"\r\n".len()).sum::<usize>()
     }
 
     /// Whole pairs of words; an odd last one is left out.

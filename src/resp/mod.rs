@@ -7,4 +7,4 @@ mod reply;
 
 pub use args::{Args, OwnedArgs, Span};
 pub use error::{Error, Result};
-pub use reply::{Protocol, Reply, write_bulk_header, write_command, write_shared_command};
+pub use reply::{Protocol, Reply, header_len, write_bulk_header, write_command, write_shared_command};

@@ -31,6 +31,12 @@ fn header(out: &mut Vec<u8>, kind: u8, number: usize) {
     }
 }
 
+/// The length of the header of an array or a bulk string with this number in it.
+#[inline]
+pub fn header_len(number: usize) -> usize {
+    b"*0\r\n".len() + number.checked_ilog10().unwrap_or(0) as usize
+}
+
 fn line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
     out.reserve(text.len() + 3);
     out.push(kind);
@@ -251,6 +257,13 @@ impl Reply {
     #[inline]
     pub fn mark(&self) -> usize {
         self.bytes.len()
+    }
+
+    /// How many bytes have been written since `mark`, with the long strings among them.
+    #[inline]
+    pub fn len_since(&self, mark: usize) -> usize {
+        let left_out = self.long_strings.iter().flatten().rev().take_while(|(place, _)| *place > mark);
+        self.bytes.len() - mark + left_out.map(|(_, string)| string.len()).sum::<usize>()
     }
 
     /// Takes back everything since `mark`.

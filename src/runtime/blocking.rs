@@ -4,14 +4,16 @@
 //! While a waiter has keys on several shards, a request that may fill one of those keys borrows them all, so that the
 //! waiter is served exactly as it would be on a single shard.
 
-use super::{Ctx, Shared, Task};
+use super::command_log::Finished;
+use super::{Command, Ctx, Shared, Task};
 use crate::clients::{Notice, Waiter, WaiterReach, Wants};
+use crate::observe::LogKind;
 use crate::resp::{Args, Error, OwnedArgs, Reply, Result};
 use crate::store::{Kind, ShardSet};
 use crate::text::parse_int;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub struct Blocked {
     pub waiter: Arc<Waiter>,
@@ -164,9 +166,23 @@ fn serve_key(ctx: &mut Ctx, db: usize, key: Box<[u8]>) {
             if waiter.claim()
                 && let Ok(command) = shared.table.resolve(waiter.request.args())
             {
+                let started = Instant::now();
                 let reply = ctx.resume(command, waiter.request.args(), waiter.protocol, &key);
+                note_served(ctx, command, &waiter, started.elapsed(), &reply);
                 ctx.deferred.wakes.push(Notice::Wake { client: waiter.client, reply: Some(reply.bytes) });
             }
+        }
+    }
+}
+
+/// Enters a command that has been served in COMMANDLOG, as its own client's.
+fn note_served(ctx: &Ctx, command: &Command, waiter: &Waiter, took: Duration, reply: &Reply) {
+    for (kind, amount) in [(LogKind::Slow, took.as_micros() as usize), (LogKind::LargeReply, reply.bytes.len())] {
+        if kind.is_reached(ctx.config(), amount)
+            && let Some(client) = ctx.shared.clients.get(waiter.client.id)
+        {
+            let finished = Finished { client: &client, command, args: waiter.request.args() };
+            finished.note(ctx.shared, ctx.config(), kind, amount);
         }
     }
 }

@@ -9,12 +9,14 @@
 //! | `session`, `transaction`, `client_line` | one connection's state |
 //! | `blocking`, `messages`, `script_host` | waiting for keys; publishing; commands called by scripts |
 //! | `journal`, `chunk` | the one stream of changes |
+//! | `command_log` | entering slow and large commands in their logs |
 //! | `pressure`, `maintenance` | the memory limit; expiry, eviction and compaction |
 
 pub mod admission;
 pub mod blocking;
 mod chunk;
 pub mod client_line;
+pub mod command_log;
 mod context;
 mod journal;
 pub mod maintenance;

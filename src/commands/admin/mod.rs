@@ -2,6 +2,7 @@
 
 pub mod about;
 pub mod command;
+pub mod command_log;
 pub mod config;
 mod docs;
 pub mod info;
@@ -9,7 +10,6 @@ pub mod latency;
 pub mod memory;
 pub mod persistence;
 pub mod replication;
-pub mod slowlog;
 mod syntax;
 
 #[cfg(test)]

@@ -3,8 +3,9 @@
 use super::{Ctx, MAX_CLOCK_LAG_MS, Nesting};
 use crate::cores::Gates;
 use crate::memory;
-use crate::observe::SlowCommand;
+use crate::observe::LogKind;
 use crate::resp::{Args, Error, Protocol, Reply, Result};
+use crate::runtime::command_log::Finished;
 use crate::runtime::{Command, Flags, Route, blocking, messages};
 use std::time::{Duration, Instant};
 
@@ -54,8 +55,11 @@ impl Ctx<'_> {
         durations.record(took.as_nanos() as u64, weight);
         let event = if command.flags.contains(Flags::FAST) { "fast-command" } else { "command" };
         self.shared.stats.latency.note(self.config(), &*self.shared.clock, event, took);
-        if u64::try_from(self.config().slowlog_log_slower_than).is_ok_and(|us| took >= Duration::from_micros(us)) {
-            self.log_slow(command, args, took);
+        // A command that waits for keys is entered when it is served.
+        let awaits_keys = self.carried.blocked.as_ref().is_some_and(|blocked| !blocked.waiter.keys.is_empty());
+        if !awaits_keys && !self.gates().contains(Gates::LOADING) {
+            let finished = Finished { client: &self.caller.client, command, args };
+            finished.note(self.shared, self.config(), LogKind::Slow, took.as_micros() as usize);
         }
         if self.gates().contains(Gates::MONITORS) && !command.flags.contains(Flags::SKIP_MONITOR) {
             messages::feed_monitors(self, command, args);
@@ -75,13 +79,12 @@ impl Ctx<'_> {
         }
     }
 
-    #[cold]
-    fn log_slow(&self, command: &Command, args: Args<'_>, took: Duration) {
-        if !command.flags.contains(Flags::SKIP_COMMANDLOG) && !self.gates().contains(Gates::LOADING) {
-            let (words, client) = (command.redacted(args), &self.caller.client);
-            let slow = SlowCommand { words, word_count: args.len(), client, now_ms: self.now_ms(), took };
-            self.shared.stats.slowlog.add(self.config(), slow);
-        }
+    /// `call` for a command of a transaction that was queued in its session.
+    pub fn call_queued(&mut self, command: &Command, args: Args<'_>) {
+        let mark = self.reply.mark();
+        self.call(command, args);
+        let finished = Finished { client: &self.caller.client, command, args };
+        finished.note_sizes(self.shared, self.config(), self.reply.len_since(mark));
     }
 
     /// `call` without counting it.

@@ -28,7 +28,7 @@ pub struct Command {
     pub narrow_key_flags: fn(Args<'_>) -> Option<KeyFlags>,
     /// The words that ACL's channel rules apply to.
     pub channels: Option<(Topic, Find)>,
-    /// Whether the word at this index may hold a password, and so must not reach SLOWLOG or MONITOR.
+    /// Whether the word at this index may hold a password, and so must not reach COMMANDLOG or MONITOR.
     pub is_secret: fn(Args<'_>, usize) -> bool,
     pub route: Route,
     /// When it takes `Route::Connection` instead.
