@@ -100,6 +100,7 @@ impl Core {
             self.release_held(slot, (ticket, batch.requests.ops[op].request));
         }
         let written = self.write(slot, |output| batch.merge_replies(run, output));
+        self.note_large_commands(batch, run, written);
         let connection = self.connections.get(slot);
         connection.delivered_runs = run.sequence.wrapping_add(1);
         connection.output.note_run(written, run.ops.len());

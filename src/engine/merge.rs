@@ -16,7 +16,7 @@ use std::ops::Range;
 
 impl Batch {
     #[inline]
-    fn part(&self, op: &Op) -> &Part {
+    pub(super) fn part(&self, op: &Op) -> &Part {
         self.parts[self.part_index(op)].as_deref().expect("the run's parts are back")
     }
 

@@ -26,6 +26,7 @@ mod home;
 mod housekeeping;
 mod input;
 mod journal_waits;
+mod large_commands;
 mod late_checks;
 mod merge;
 mod notices;
