@@ -45,6 +45,14 @@ pub enum ChannelUse {
     Pattern,
 }
 
+/// Which databases a command uses without naming them.
+#[derive(Clone, Copy)]
+pub enum DatabaseUse {
+    None,
+    Selected,
+    All,
+}
+
 /// A command as a request for it is checked.
 pub trait CheckedCommand {
     /// Its place in [`CommandNames`].
@@ -56,6 +64,9 @@ pub trait CheckedCommand {
     fn key_uses(&self, args: Args<'_>) -> impl Iterator<Item = (usize, Uses)>;
     /// The words of `args` that are channels.
     fn channel_uses(&self, args: Args<'_>) -> impl Iterator<Item = (usize, ChannelUse)>;
+    /// The words of `args` that are numbers of databases.
+    fn database_words(&self, args: Args<'_>) -> impl Iterator<Item = usize>;
+    fn database_use(&self) -> DatabaseUse;
 }
 
 /// A command or subcommand as a rule can name it.

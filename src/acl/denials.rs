@@ -13,13 +13,16 @@ const MAX_NAME_BYTES: usize = 1024;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Denial {
     Login,
+    /// Word 0 stands for a database that the request does not name.
+    Database(usize),
     Command,
     Key(usize),
     Channel(usize),
 }
 
 /// For each kind of denial, its name in ACL LOG and in INFO.
-const KINDS: [(&str, &str); 4] = [("auth", "auth"), ("command", "cmd"), ("key", "key"), ("channel", "channel")];
+const KINDS: [(&str, &str); 5] =
+    [("auth", "auth"), ("command", "cmd"), ("key", "key"), ("channel", "channel"), ("database", "db")];
 
 #[derive(PartialEq)]
 pub struct Refusal {
@@ -37,6 +40,7 @@ impl Refusal {
             Denial::Command => 1,
             Denial::Key(_) => 2,
             Denial::Channel(_) => 3,
+            Denial::Database(_) => 4,
         };
         let [object, user] = [object, user].map(|name| name[..name.len().min(MAX_NAME_BYTES)].to_vec());
         Self { kind, context, object, user }

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! User ── Rules ── passwords
-//!            └──── Selector, ... ── CommandSet, key patterns, channel patterns
+//!            └──── Selector, ... ── CommandSet, key patterns, channel patterns, DatabaseSet
 //! ```
 //!
 //! A connection keeps its `User` while the rules inside are replaced, so a change reaches it at once. Rules
@@ -11,14 +11,16 @@
 mod absent;
 mod command;
 mod command_set;
+mod databases;
 mod denials;
 mod file;
 mod rules;
 mod selector;
 mod users;
 
-pub use command::{Categories, ChannelUse, CheckedCommand, CommandName, CommandNames, Uses};
+pub use command::{Categories, ChannelUse, CheckedCommand, CommandName, CommandNames, DatabaseUse, Uses};
 pub use command_set::category;
+pub use databases::Databases;
 pub use denials::{Denial, Refusal};
 pub use file::{Definitions, is_user_name};
 pub use rules::{BadRule, Grammar, Rules, hex};

@@ -1,6 +1,7 @@
-//! A set of commands with the keys and channels that they may name.
+//! A set of commands with the keys, channels and databases that they may use.
 
 use super::command_set::CommandSet;
+use super::databases::{DatabaseSet, Databases};
 use super::denials::Denial;
 use super::rules::{Reason, SYNTAX, is_one_word};
 use super::{ChannelUse, CheckedCommand, CommandNames, Uses};
@@ -19,6 +20,7 @@ pub struct Selector {
     pub commands: CommandSet,
     keys: Vec<(Word, Uses)>,
     channels: Vec<Word>,
+    pub databases: DatabaseSet,
 }
 
 fn matches(pattern: &[u8], name: &[u8]) -> bool {
@@ -28,7 +30,7 @@ fn matches(pattern: &[u8], name: &[u8]) -> bool {
 impl Selector {
     pub fn new(all_channels: bool) -> Self {
         let channels = all_channels.then(|| b"*".to_vec()).into_iter().collect();
-        Self { commands: CommandSet::new(false), keys: Vec::new(), channels }
+        Self { commands: CommandSet::new(false), keys: Vec::new(), channels, databases: DatabaseSet::All }
     }
 
     pub fn everything() -> Self {
@@ -44,8 +46,9 @@ impl Selector {
             (_, b"resetchannels") => self.channels.clear(),
             (_, b"allcommands") => self.commands = CommandSet::new(true),
             (_, b"nocommands") => self.commands = CommandSet::new(false),
-            // True of every user, since there are no rules for databases.
-            (_, b"alldbs") => {}
+            (_, b"alldbs") => self.databases = DatabaseSet::All,
+            (_, b"resetdbs") => self.databases = DatabaseSet::NONE,
+            (_, [b'd', b'b', b'=', list @ ..]) => self.databases = DatabaseSet::parse(list)?,
             (_, [sign @ (b'+' | b'-'), name @ ..]) => self.commands.apply(names, *sign == b'+', name)?,
             ([b'~', pattern @ ..], _) => self.add_keys(pattern, Uses::all())?,
             (_, [b'%', b'r', b'~', ..]) => self.add_keys(&rule[3..], Uses::READ)?,
@@ -94,7 +97,10 @@ impl Selector {
     }
 
     pub fn allows_everything(&self) -> bool {
-        self.commands.is_everything() && self.has_all_keys(Uses::all()) && self.has_all_channels()
+        self.commands.is_everything()
+            && self.has_all_keys(Uses::all())
+            && self.has_all_channels()
+            && self.databases == DatabaseSet::All
     }
 
     /// A pattern subscription has to be one of the allowed patterns, letter for letter.
@@ -104,7 +110,8 @@ impl Selector {
         self.has_all_channels() || self.channels.iter().any(allows)
     }
 
-    pub fn check(&self, command: &impl CheckedCommand, args: Args<'_>) -> Result<(), Denial> {
+    pub fn check(&self, command: &impl CheckedCommand, args: Args<'_>, databases: Databases) -> Result<(), Denial> {
+        self.databases.check(command, args, databases)?;
         if !self.commands.allows(command, args) && !command.is_always_allowed() {
             return Err(Denial::Command);
         }
@@ -135,6 +142,10 @@ impl Selector {
     /// The words mean the same under either `acl-pubsub-default`.
     pub fn describe(&self) -> Vec<Word> {
         let reset = if self.has_all_channels() { Vec::new() } else { vec![b"resetchannels".to_vec()] };
-        [self.describe_keys(), reset, self.describe_channels(), self.commands.describe()].concat()
+        let databases = match self.databases {
+            DatabaseSet::All => Vec::new(),
+            DatabaseSet::Only(_) => vec![self.databases.describe().unwrap_or(b"resetdbs".to_vec())],
+        };
+        [self.describe_keys(), reset, self.describe_channels(), databases, self.commands.describe()].concat()
     }
 }

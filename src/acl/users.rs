@@ -1,8 +1,8 @@
 //! The users that exist. The default user always does.
 
-use super::CheckedCommand;
 use super::denials::{Denial, Denials};
 use super::rules::Rules;
+use super::{CheckedCommand, Databases};
 use crate::resp::Args;
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard};
 use parking_lot::{Mutex, RwLock};
@@ -40,25 +40,29 @@ impl User {
         *current = rules;
     }
 
-    pub fn check(&self, command: &impl CheckedCommand, args: Args<'_>) -> Result<(), Denial> {
-        let mut nearest = Denial::Command;
+    pub fn check(&self, command: &impl CheckedCommand, args: Args<'_>, databases: Databases) -> Result<(), Denial> {
+        let mut nearest = Denial::Database(0);
         for selector in &self.rules().selectors {
-            let Err(denial) = selector.check(command, args) else { return Ok(()) };
+            let Err(denial) = selector.check(command, args, databases) else { return Ok(()) };
             nearest = nearest.max(denial);
         }
         Err(nearest)
     }
 
     /// Whether the user may run this. A no is not recorded.
-    pub fn may_run(&self, command: &impl CheckedCommand, args: Args<'_>) -> bool {
-        self.check(command, args).is_ok()
+    pub fn may_run(&self, command: &impl CheckedCommand, args: Args<'_>, databases: Databases) -> bool {
+        self.check(command, args, databases).is_ok()
     }
 
-    /// The sentence for a denial. Only `verbose` names the key or channel.
+    /// The sentence for a denial. Only `verbose` names the key, channel or database.
     pub fn explain(&self, denial: Denial, command: &impl CheckedCommand, args: Args<'_>, verbose: bool) -> Vec<u8> {
         let (verb, object, noun) = match denial {
             Denial::Key(_) if !verbose => return b"No permissions to access a key".to_vec(),
             Denial::Channel(_) if !verbose => return b"No permissions to access a channel".to_vec(),
+            Denial::Database(_) if !verbose => return b"No permissions to access database".to_vec(),
+            Denial::Database(word) => {
+                return [b"User ", &*self.name, b" has no permissions to access database ", &args[word]].concat();
+            }
             Denial::Key(word) => ("access", &args[word], "key"),
             Denial::Channel(word) => ("access", &args[word], "channel"),
             Denial::Command | Denial::Login => ("run", command.name().as_bytes(), "command"),

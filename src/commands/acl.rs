@@ -4,7 +4,7 @@ use super::help;
 use super::prelude::*;
 use crate::acl::{BadRule, DEFAULT_USER, Definitions, Grammar, Rules, Selector, category, hex, is_user_name};
 use crate::resp::Reply;
-use crate::runtime::permissions::{enforce_rules, log_in};
+use crate::runtime::permissions::{databases_of, enforce_rules, log_in};
 
 const NO_FILE: Error = Error::fixed(
     "ERR This instance is not configured to use an ACL file. You may want to specify users via the ACL SETUSER \
@@ -172,7 +172,7 @@ fn write_selector(reply: &mut Reply, selector: &Selector) {
         ("commands", selector.commands.describe()),
         ("keys", selector.describe_keys()),
         ("channels", selector.describe_channels()),
-        ("databases", vec![b"alldbs".to_vec()]),
+        ("databases", selector.databases.describe().into_iter().collect()),
     ] {
         reply.bulk(name);
         reply.bulk(words.join(&b' '));
@@ -264,7 +264,7 @@ fn dry_run(ctx: &mut Ctx, args: Args) -> Result {
         Some(_) => unknown.error,
         None => Error::quoting("ERR Command '", &request[0], "' not found"),
     })?;
-    match user.check(command, request) {
+    match user.check(command, request, databases_of(ctx)) {
         Ok(()) => ctx.reply.ok(),
         Err(denial) => ctx.reply.bulk(user.explain(denial, command, request, true)),
     }
@@ -282,7 +282,8 @@ mod tests {
         let table = Table::new(FAMILIES.iter().copied());
         let vocabulary: Vec<_> = "on off nopass resetpass >a <a >b ~* ~a* %R~* %W~* %R~b %W~b ~ resetkeys &* &c \
             resetchannels +@all -@all +@read -@slow +@string -@connection +get -get +get|a +select|0 -select +client \
-            -client +client|id -client|id -debug +xinfo|stream (+get ~x) (&c) () ~y) clearselectors reset %R ( )"
+            -client +client|id -client|id -debug +xinfo|stream (+get ~x) (&c) () ~y) clearselectors reset %R ( ) \
+            db=1 db=2,0,2 (db=3) alldbs resetdbs"
             .split(' ')
             .collect();
         let seed = fastrand::u64(..);

@@ -39,6 +39,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "select",
         flags: flags!(LOADING | STALE | FAST | ALLOW_BUSY),
+        is_database: Some(|_, word| word == 1),
         syntax: "index",
         summary: "Selects a database.",
         run: select,

@@ -54,7 +54,13 @@ pub const COMMANDS: &[Command] = &[
         ..Command::ROW
     },
     FLUSHDB,
-    Command { name: "flushall", summary: "Deletes every key of every database.", run: flushall, ..FLUSHDB },
+    Command {
+        name: "flushall",
+        flags: flags!(WRITE | ALL_DATABASES),
+        summary: "Deletes every key of every database.",
+        run: flushall,
+        ..FLUSHDB
+    },
 ];
 
 fn del(ctx: &mut Ctx, args: Args) -> Result {

@@ -152,7 +152,7 @@ fn subscribe(ctx: &mut Ctx, args: Args, topic: Topic, kind: &str) -> Result {
     ctx.session()?;
     // The rules may have changed since the request was admitted, and a subscription outlasts it.
     if let Some(command) = ctx.shared.table.get(kind.as_bytes()).filter(|_| ctx.place == Nesting::Top) {
-        permissions::authorize(ctx.shared, ctx.caller, command, args, Nesting::Top)?;
+        permissions::authorize(ctx.shared, ctx.caller, command, args, permissions::databases_of(ctx), Nesting::Top)?;
     }
     let Ctx { carried: Carried { session: Some(session), .. }, reply, shared, caller, .. } = ctx else { return Ok(()) };
     for name in args.from(1) {

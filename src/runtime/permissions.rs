@@ -2,7 +2,7 @@
 
 use super::client_line::describe;
 use super::{Caller, Command, Ctx, Nesting, Shared};
-use crate::acl::{Denial, Refusal, User, Uses};
+use crate::acl::{Databases, Denial, Refusal, Selector, User, Uses};
 use crate::clients::Client;
 use crate::resp::{Args, Error, Result};
 use hashbrown::HashMap;
@@ -24,15 +24,27 @@ fn context_name(place: Nesting) -> &'static str {
 
 fn refusal(user: &User, denial: Denial, command: &Command, args: Args<'_>, place: Nesting) -> Refusal {
     let object = match denial {
-        Denial::Key(word) | Denial::Channel(word) => &args[word],
-        Denial::Command | Denial::Login => command.name.as_bytes(),
+        Denial::Command | Denial::Login | Denial::Database(0) => command.name.as_bytes(),
+        Denial::Key(word) | Denial::Channel(word) | Denial::Database(word) => &args[word],
     };
     Refusal::new(denial, context_name(place), object, &user.name)
 }
 
+/// The databases as the running command, or one that it calls, finds them.
+pub fn databases_of(ctx: &Ctx) -> Databases {
+    Databases { selected: ctx.keys.db(), count: ctx.keys.databases() }
+}
+
 /// Checks a command that a client has sent, and records a refusal.
-pub fn authorize(shared: &Shared, caller: &Caller, command: &Command, args: Args<'_>, place: Nesting) -> Result {
-    caller.user.check(command, args).map_err(|denial| {
+pub fn authorize(
+    shared: &Shared,
+    caller: &Caller,
+    command: &Command,
+    args: Args<'_>,
+    databases: Databases,
+    place: Nesting,
+) -> Result {
+    caller.user.check(command, args, databases).map_err(|denial| {
         record(shared, &caller.client, refusal(&caller.user, denial, command, args, place), Some(command.name));
         Error::quoting("NOPERM ", &caller.user.explain(denial, command, args, false), "")
     })
@@ -44,24 +56,26 @@ pub fn authorize_nested(ctx: &Ctx, command: &Command, args: Args<'_>) -> Result 
     if ctx.is_replaying() || ctx.acting().user.is_unrestricted() {
         return Ok(());
     }
-    check_nested(ctx.shared, ctx.acting(), command, args, ctx.place)
+    check_nested(ctx, command, args)
 }
 
-fn check_nested(shared: &Shared, caller: &Caller, command: &Command, args: Args<'_>, place: Nesting) -> Result {
-    caller.user.check(command, args).map_err(|denial| {
+fn check_nested(ctx: &Ctx, command: &Command, args: Args<'_>) -> Result {
+    let (shared, caller, place) = (ctx.shared, ctx.acting(), ctx.place);
+    caller.user.check(command, args, databases_of(ctx)).map_err(|denial| {
         record(shared, &caller.client, refusal(&caller.user, denial, command, args, place), None);
         let lacking = match denial {
             _ if place == Nesting::Script => {
                 let sentence = caller.user.explain(denial, command, args, false);
                 return Error::quoting("ERR ACL failure in script: ", &sentence, "");
             }
-            Denial::Key(_) => "touch the specified keys",
-            Denial::Channel(_) => "access one of the channels used as arguments",
-            Denial::Command | Denial::Login => "execute the command or subcommand",
+            Denial::Key(_) => " to touch the specified keys",
+            Denial::Channel(_) => " to access one of the channels used as arguments",
+            Denial::Command | Denial::Login => " to execute the command or subcommand",
+            Denial::Database(_) => "",
         };
         Error::new(format!(
             "NOPERM ACLs rules changed between the moment the transaction was accumulated and the EXEC call. This \
-             command is no longer allowed for the following reason: no permission to {lacking}"
+             command is no longer allowed for the following reason: no permission{lacking}"
         ))
     })
 }
@@ -93,8 +107,8 @@ pub fn may_read_any_key(ctx: &Ctx, args: Args<'_>) -> bool {
     let user = &ctx.acting().user;
     user.is_unrestricted()
         || ctx.shared.table.resolve(args).is_ok_and(|command| {
-            let selectors = &user.rules().selectors;
-            selectors.iter().any(|selector| selector.has_all_keys(Uses::READ) && selector.check(command, args).is_ok())
+            let allows = |selector: &Selector| selector.check(command, args, databases_of(ctx)).is_ok();
+            user.rules().selectors.iter().any(|selector| selector.has_all_keys(Uses::READ) && allows(selector))
         })
 }
 
@@ -125,7 +139,8 @@ pub fn enforce_rules(ctx: &mut Ctx) {
 fn review_blocked(ctx: &Ctx, caller: &Caller) {
     if let Some(waiter) = caller.client.waiter().filter(|waiter| !waiter.keys.is_empty())
         && let Ok(command) = ctx.shared.table.resolve(waiter.request.args())
-        && let Err(error) = authorize(ctx.shared, caller, command, waiter.request.args(), Nesting::Top)
+        && let databases = (Databases { selected: waiter.db, ..databases_of(ctx) })
+        && let Err(error) = authorize(ctx.shared, caller, command, waiter.request.args(), databases, Nesting::Top)
         && ctx.shared.clients.notices.answer(&waiter, |reply| reply.error(&error))
     {
         ctx.stats.count_error(&error);

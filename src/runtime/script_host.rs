@@ -115,7 +115,7 @@ impl Host for Server<'_, '_> {
 
     fn permits(&mut self, args: Args) -> Option<bool> {
         let command = self.ctx.shared.table.resolve(args).map_or_else(|unknown| unknown.command, Some)?;
-        Some(self.ctx.acting().user.may_run(command, args))
+        Some(self.ctx.acting().user.may_run(command, args, permissions::databases_of(self.ctx)))
     }
 
     fn set_propagation(&mut self, to_log: bool, to_replicas: bool) -> Result {

@@ -2,7 +2,7 @@
 //! that need both it and shards.
 
 use super::{Shared, Transaction, Watch};
-use crate::acl::User;
+use crate::acl::{Databases, User};
 use crate::clients::{Client, ClientClass, Topic};
 use crate::resp::Protocol;
 use hashbrown::HashSet;
@@ -59,6 +59,12 @@ impl Session {
     #[inline]
     pub fn is_subscribed(&self) -> bool {
         self.subscriptions.iter().any(|names| !names.is_empty())
+    }
+
+    /// The databases as its next command will find them, of which the server has `count`.
+    pub fn databases(&self, count: usize) -> Databases {
+        let queued = self.transaction.as_ref().and_then(|transaction| transaction.selected);
+        Databases { selected: queued.filter(|&db| db < count).unwrap_or(self.db), count }
     }
 
     /// Shows other connections the session as it is now.

@@ -13,6 +13,8 @@ pub struct Transaction {
     words: OwnedArgs,
     /// Each command, with the number of words up to its end.
     commands: Vec<(&'static Command, usize)>,
+    /// The number that the last SELECT among them names.
+    pub selected: Option<usize>,
     /// A command was refused while queueing.
     pub failed: bool,
     pub watch: Option<Watch>,
@@ -28,6 +30,9 @@ impl Transaction {
         if !self.failed {
             args.for_each(|word| self.words.push(word));
             self.commands.push((command, self.words.args().len()));
+            if command.name == "select" {
+                self.selected = args.int(1).ok().and_then(|db| usize::try_from(db).ok()).or(self.selected);
+            }
         }
     }
 

@@ -55,7 +55,7 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 /// Flags from this bit up are Mayfly's own.
-const FIRST_PRIVATE_FLAG: u32 = 1 << 24;
+const FIRST_PRIVATE_FLAG: u32 = 1 << 23;
 
 /// The subcommands of `parent`, or the commands proper if there is none.
 pub(super) fn children(table: &Table, parent: Option<&str>) -> Vec<&'static Command> {

@@ -55,7 +55,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "cluster|flushslot",
         arity: -3,
-        flags: flags!(WRITE | ADMIN | NO_ASYNC_LOADING),
+        flags: flags!(WRITE | ADMIN | NO_ASYNC_LOADING | ALL_DATABASES),
         categories: Categories::KEYSPACE,
         syntax: "slot [ASYNC | SYNC]",
         summary: "Deletes the keys of a slot in every database by reading all keys, holding all shards meanwhile.",

@@ -1,7 +1,7 @@
 //! The rows as ACL rules see them.
 
 use super::{Command, Flags, KeyFlags};
-use crate::acl::{ChannelUse, CheckedCommand, Uses};
+use crate::acl::{Categories, ChannelUse, CheckedCommand, DatabaseUse, Uses};
 use crate::resp::Args;
 
 impl From<KeyFlags> for Uses {
@@ -34,5 +34,24 @@ impl CheckedCommand for Command {
 
     fn channel_uses(&self, args: Args<'_>) -> impl Iterator<Item = (usize, ChannelUse)> {
         self.channels.into_iter().flat_map(move |(topic, find)| find.words(args).map(move |word| (word, topic.into())))
+    }
+
+    fn database_words(&self, args: Args<'_>) -> impl Iterator<Item = usize> {
+        let words = move |is_database: fn(Args<'_>, usize) -> bool| {
+            (1..args.len()).filter(move |&word| is_database(args, word))
+        };
+        self.is_database.into_iter().flat_map(words)
+    }
+
+    fn database_use(&self) -> DatabaseUse {
+        let has_keys = self.keys.iter().any(|spec| !spec.flags.contains(KeyFlags::NOT_KEY));
+        let about_data = Categories::KEYSPACE | Categories::READ | Categories::WRITE;
+        if self.flags.contains(Flags::ALL_DATABASES) {
+            DatabaseUse::All
+        } else if has_keys || self.is_database.is_none() && self.all_categories().intersects(about_data) {
+            DatabaseUse::Selected
+        } else {
+            DatabaseUse::None
+        }
     }
 }

@@ -28,6 +28,8 @@ pub struct Command {
     pub narrow_key_flags: fn(Args<'_>) -> Option<KeyFlags>,
     /// The words that ACL's channel rules apply to.
     pub channels: Option<(Topic, Find)>,
+    /// Whether the word at this index is the number of a database, which ACL's database rules apply to.
+    pub is_database: Option<fn(Args<'_>, usize) -> bool>,
     /// Whether the word at this index may hold a password, and so must not reach COMMANDLOG or MONITOR.
     pub is_secret: fn(Args<'_>, usize) -> bool,
     pub route: Route,
@@ -134,6 +136,8 @@ bitflags! {
         /// Only shown: it matters in a cluster.
         const ASKING = 1 << 17;
         // COMMAND does not show the rest.
+        /// It changes every database, so its user needs access to all of them.
+        const ALL_DATABASES = 1 << 23;
         /// Not flagged `WRITE`, but it may write or publish, so it waits while writes are paused.
         const MAY_WRITE = 1 << 24;
         /// It runs at once inside MULTI.
@@ -208,6 +212,7 @@ impl Command {
         keys: &[],
         narrow_key_flags: |_| None,
         channels: None,
+        is_database: None,
         is_secret: |_, _| false,
         route: Route::Keys,
         needs_no_shard: None,
