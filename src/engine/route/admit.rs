@@ -52,7 +52,7 @@ impl Router<'_> {
     }
 
     fn admit(&mut self, command: &Command, flags: Flags, args: Args<'_>) -> Result {
-        let shared = self.shared;
+        let (shared, databases) = (self.shared, self.workspace.config().databases);
         let session = self.session();
         if !command.flags.contains(Flags::NO_AUTH) {
             if !session.authenticated && !shared.users.is_open() {
@@ -63,7 +63,7 @@ impl Router<'_> {
             }
             if !session.caller.user.is_unrestricted() {
                 let place = if session.transaction.is_some() { Nesting::Transaction } else { Nesting::Top };
-                permissions::authorize(shared, &session.caller, command, args, place)?;
+                permissions::authorize(shared, &session.caller, command, args, session.databases(databases), place)?;
             }
         }
         if session.protocol == Protocol::Resp2 && session.is_subscribed() && !flags.contains(Flags::WHILE_SUBSCRIBED) {
