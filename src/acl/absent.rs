@@ -2,9 +2,9 @@
 //! loads; any other unknown name is refused, since a misspelt `-flushall` would leave the command allowed.
 
 const ABSENT: &str = "\
-    client|caching client|getredir client|import-source client|tracking client|trackinginfo debug failover hexpire \
-    hexpireat hexpiretime hgetex hpersist hpexpire hpexpireat hpexpiretime hpttl hsetex httl migrate module|load \
-    module|loadex module|unload waitaof";
+    client|caching client|getredir client|tracking client|trackinginfo debug failover hexpire hexpireat hexpiretime \
+    hgetex hpersist hpexpire hpexpireat hpexpiretime hpttl hsetex httl migrate module|load module|loadex \
+    module|unload waitaof";
 
 /// `name` is in lower case, and may go on with a subcommand or first argument.
 pub fn is_absent(name: &[u8]) -> bool {

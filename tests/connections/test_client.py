@@ -232,3 +232,8 @@ def test_reset_is_answered_while_replies_are_off_but_can_be_skipped(server, refe
         return client.read_until_closed()
 
     assert after_hello(server.client()) == after_hello(reference.client())
+
+
+def test_import_source_is_refused_as_by_a_valkey_outside_import_mode(client, reference):
+    script = [("CLIENT", "IMPORT-SOURCE", word) for word in ("ON", "OFF", "x")]
+    assert client.pipeline(script) == reference.call.pipeline(script)

@@ -86,6 +86,14 @@ pub const COMMANDS: &[Command] = &[
         run: no_touch,
         ..OWN
     },
+    Command {
+        name: "client|import-source",
+        arity: 3,
+        syntax: "<ON | OFF>",
+        summary: "Refuses ON, which needs `import-mode yes`, a setting that Mayfly does not accept.",
+        run: import_source,
+        ..SUBCOMMAND
+    },
 ];
 
 /// Whether `text` can be a field of CLIENT LIST, which is split at spaces and line ends.
@@ -224,6 +232,14 @@ fn no_touch(ctx: &mut Ctx, args: Args) -> Result {
     let (touches, session) = (!switch(args)?, ctx.session()?);
     session.caller = Arc::new(Caller { touches, ..Caller::clone(&session.caller) });
     ctx.keys.set_touches(touches);
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn import_source(ctx: &mut Ctx, args: Args) -> Result {
+    if !args.is(2, "off") {
+        return Err(Error::fixed("ERR Server is not in import mode"));
+    }
     ctx.reply.ok();
     Ok(())
 }
