@@ -76,9 +76,6 @@ fn separate(arguments: impl Iterator<Item = OsString>) -> Result<(Vec<OsString>,
         while let Some(value) = arguments.next_if(|next| !is_flag(next)) {
             directive.push(value.into_vec());
         }
-        if directive == [b"save"] {
-            directive.push(Word::new());
-        }
         directives.push(directive);
     }
     Ok((own, directives))

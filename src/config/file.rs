@@ -51,6 +51,8 @@ impl Loader {
     /// Applies one directive: a name and its values.
     pub fn apply(&mut self, words: &[Word]) -> Result<(), String> {
         let Some((name, values)) = words.split_first() else { return Ok(()) };
+        // As in Redis, `save` without a value is `save ""`.
+        let values = if values.is_empty() && name.eq_ignore_ascii_case(b"save") { &[Word::new()] } else { values };
         let outcome = if let Some(setting) = Setting::find(name) {
             if (setting.shape)() == Shape::Repeated && !self.started.contains(&setting.name()) {
                 self.started.push(setting.name());
