@@ -3,10 +3,12 @@
 
 use std::time::{Duration, Instant};
 
+use super::command_log::Finished;
 use super::{Command, Ctx, Flags, Reach, flags, permissions};
 use crate::cores::Gates;
 use crate::lua::Host;
 use crate::lua::busy::{Kind, Registration, Slow};
+use crate::observe::LogKind;
 use crate::resp::{Args, Error, Reply, Result};
 use crate::store::hash_tag;
 
@@ -107,7 +109,11 @@ impl Host for Server<'_, '_> {
         match command
             .and_then(|command| self.admit(command, args).map(|()| command).inspect_err(|_| self.reject(command)))
         {
-            Ok(command) => _ = self.ctx.call(command, args),
+            Ok(command) => {
+                self.ctx.call(command, args);
+                let finished = Finished { client: &self.ctx.caller.client, command, args };
+                finished.note(self.ctx.shared, self.ctx.config(), LogKind::LargeReply, self.ctx.reply.bytes.len());
+            }
             Err(error) => self.ctx.fail(&error),
         }
         std::mem::swap(&mut self.ctx.reply, reply);
