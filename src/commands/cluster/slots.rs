@@ -12,9 +12,6 @@ static CHECKSUM: Crc<u16> = Crc::<u16>::new(&CRC_16_XMODEM);
 
 const BAD_SLOT: Error = Error::fixed("ERR Invalid or out of range slot");
 
-/// How many slots CLUSTER SLOT-STATS ranks unless it is given a limit.
-const DEFAULT_RANKED_SLOTS: usize = 16;
-
 const READS_ALL_KEYS: Command = Command { flags: flags!(STALE), route: Route::All, ..CLUSTER };
 
 pub const COMMANDS: &[Command] = &[
@@ -167,7 +164,7 @@ fn parse_ranking(mut words: Args) -> Result<(usize, bool)> {
             return Err(Error::fixed("ERR Multiple filters of the same type are disallowed."));
         }
     }
-    Ok((limit.unwrap_or(DEFAULT_RANKED_SLOTS), is_ascending.unwrap_or(false)))
+    Ok((limit.unwrap_or(SLOTS.into()), is_ascending.unwrap_or(false)))
 }
 
 /// Every slot in order, with its number of keys in all databases.
