@@ -27,7 +27,8 @@ def test_every_command_has_a_test(client):
     assert sorted(name for name in commands - tested if not name.endswith("|help")) == []
 
 
-def test_help_names_every_subcommand(client):
+def test_help_names_every_subcommand(launch):
+    client = launch("--cluster-enabled", "yes").call
     for name in client("COMMAND", "LIST"):
         if "|" in name:
             command, subcommand = name.upper().split("|")

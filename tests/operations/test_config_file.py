@@ -85,7 +85,7 @@ def test_includes_apply_in_place_and_in_name_order(start, tmp_path):
         ("hz fast", "hz: argument couldn't be parsed into an integer"),
         ('rename-command FLUSHALL ""', "rename-command: not supported"),
         ("tls-ciphers HIGH", "tls-ciphers: only"),
-        ("cluster-enabled yes", 'cluster-enabled: only "no" is supported'),
+        ("import-mode yes", 'import-mode: only "no" is supported'),
         ("ttl-policy session: SLIDING 0", "SLIDING must be between 1 and"),
         ("include missing.conf", "cannot read missing.conf"),
         ("include mayfly.conf", "includes itself"),
@@ -155,3 +155,9 @@ def test_help_lists_every_setting_in_groups(client):
     assert all(f"\n{group}:\n" in text for group in ("Network", "Memory", "Persistence", "Security"))
     assert [name for name in client.config() if name not in text] == []
     assert max(map(len, text.splitlines())) <= 120
+
+
+def test_save_without_a_value_clears_the_rules(launch, tmp_path):
+    file = tmp_path / "mayfly.conf"
+    file.write_text("save 60 1\nsave\n")
+    assert launch(config=file, defaults=False).call.config("save") == {"save": ""}

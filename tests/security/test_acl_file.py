@@ -62,7 +62,7 @@ def test_load_keeps_the_connections_of_users_that_remain(launch, file):
         ("user x on -flushal", "'-flushal': Unknown command"),
         ("user x on >my secret", "rule 3 of user 'x': Syntax error"),
         ("user x on (+get >secret", "Unmatched parenthesis"),
-        ("user x on db=1", "Syntax error"),
+        ("user x on db=one", "Syntax error"),
         ("user x on # secret", "a comment needs a line of its own"),
         ("user app >secret", "Duplicate user 'app'"),
         (">secret", "should start with user"),
