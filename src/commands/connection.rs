@@ -39,6 +39,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "select",
         flags: flags!(LOADING | STALE | FAST | ALLOW_BUSY),
+        is_database: Some(|_, word| word == 1),
         syntax: "index",
         summary: "Selects a database.",
         run: select,
@@ -104,7 +105,7 @@ fn reset(ctx: &mut Ctx, _: Args) -> Result {
     session.withdraw(shared);
     *session = Session::new(shared, client.clone());
     let mut details = client.details.lock();
-    (details.name, details.no_evict) = (Vec::new(), false);
+    (details.name, details.no_evict, details.is_read_only) = (Vec::new(), false, false);
     ctx.reply.status("RESET");
     Ok(())
 }

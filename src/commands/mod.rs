@@ -7,6 +7,7 @@ mod acl;
 pub mod admin;
 mod bitmap;
 mod client;
+mod cluster;
 mod collection;
 mod connection;
 mod delete;
@@ -75,6 +76,9 @@ pub const FAMILIES: &[&[Command]] = &[
     client::own::COMMANDS,
     client::others::COMMANDS,
     client::monitor::COMMANDS,
+    cluster::topology::COMMANDS,
+    cluster::slots::COMMANDS,
+    cluster::membership::COMMANDS,
     acl::COMMANDS,
     admin::about::COMMANDS,
     admin::command::COMMANDS,
@@ -82,7 +86,7 @@ pub const FAMILIES: &[&[Command]] = &[
     admin::info::COMMANDS,
     admin::latency::COMMANDS,
     admin::memory::COMMANDS,
-    admin::slowlog::COMMANDS,
+    admin::command_log::COMMANDS,
     admin::persistence::COMMANDS,
     admin::replication::COMMANDS,
 ];

@@ -99,6 +99,7 @@ impl Core {
             Some(ticket) => self.write_among_held(batch, run, ticket),
             None => self.write(slot, |output| batch.merge_replies(run, run.ops.clone(), output)),
         };
+        self.note_large_commands(batch, run, written);
         let connection = self.connections.get(slot);
         connection.delivered_runs = run.sequence.wrapping_add(1);
         connection.output.note_run(written, run.ops.len());

@@ -3,10 +3,12 @@
 
 use std::time::{Duration, Instant};
 
+use super::command_log::Finished;
 use super::{Command, Ctx, Flags, Reach, flags, permissions};
 use crate::cores::Gates;
 use crate::lua::Host;
 use crate::lua::busy::{Kind, Registration, Slow};
+use crate::observe::LogKind;
 use crate::resp::{Args, Error, Reply, Result};
 use crate::store::hash_tag;
 
@@ -107,7 +109,11 @@ impl Host for Server<'_, '_> {
         match command
             .and_then(|command| self.admit(command, args).map(|()| command).inspect_err(|_| self.reject(command)))
         {
-            Ok(command) => _ = self.ctx.call(command, args),
+            Ok(command) => {
+                self.ctx.call(command, args);
+                let finished = Finished { client: &self.ctx.caller.client, command, args };
+                finished.note(self.ctx.shared, self.ctx.config(), LogKind::LargeReply, self.ctx.reply.bytes.len());
+            }
             Err(error) => self.ctx.fail(&error),
         }
         std::mem::swap(&mut self.ctx.reply, reply);
@@ -115,7 +121,7 @@ impl Host for Server<'_, '_> {
 
     fn permits(&mut self, args: Args) -> Option<bool> {
         let command = self.ctx.shared.table.resolve(args).map_or_else(|unknown| unknown.command, Some)?;
-        Some(self.ctx.acting().user.may_run(command, args))
+        Some(self.ctx.acting().user.may_run(command, args, permissions::databases_of(self.ctx)))
     }
 
     fn set_propagation(&mut self, to_log: bool, to_replicas: bool) -> Result {
