@@ -1,5 +1,6 @@
 //! What the fuzz targets in tests/fuzz check, beyond that no input panics, hangs or takes much memory.
 
+use crate::config::VersionCheck;
 use crate::hyperloglog::{Editor, Observation, Sketch, Union};
 use crate::persist::aof::Manifest;
 use crate::persist::aof::reader::{CommandList, Step, read_step};
@@ -34,11 +35,11 @@ pub fn resp(input: &[u8]) {
 
 /// Every collection that a file yields can be dumped and restored. The input is tried as a payload's body too.
 pub fn rdb(input: &[u8]) {
-    let (dumped, limits) = (payload::add_footer(input.to_vec()), Limits::default());
-    let _ = (payload::restore_value(&dumped, limits), payload::restore_functions(&dumped));
+    let (dumped, limits, check) = (payload::add_footer(input.to_vec()), Limits::default(), VersionCheck::Relaxed);
+    let _ = (payload::restore_value(&dumped, limits, check), payload::restore_functions(&dumped, check));
 
     let mut source = Source::new(input);
-    let Ok(mut reader) = Reader::open(&mut source) else { return };
+    let Ok(mut reader) = Reader::open(&mut source, check) else { return };
     while let Ok(Some(record)) = reader.next_record() {
         if let Record::Key { head, value, .. } = record
             && let Ok(Decoded::Value(value)) = Decoder::default().decode_onto(
@@ -49,7 +50,7 @@ pub fn rdb(input: &[u8]) {
                 limits,
             )
         {
-            let restored = payload::restore_value(&payload::dump_value(value.as_ref(), true), limits).unwrap();
+            let restored = payload::restore_value(&payload::dump_value(value.as_ref(), true), limits, check).unwrap();
             let [before, after] = [value, restored].map(|value| payload::dump_value(value.as_ref(), false).len());
             assert_eq!(before, after);
         }

@@ -88,7 +88,8 @@ fn restore(ctx: &mut Ctx, args: Args) -> Result {
         at if options.absolute => Some(at),
         ttl => Some(ttl.checked_add(ctx.now_ms()).ok_or_else(|| Error::expire_time("restore"))?),
     };
-    let value = payload::restore_value(&args[3], Limits::from(ctx.config())).map_err(|error| match error {
+    let (limits, check) = (Limits::from(ctx.config()), ctx.config().rdb_version_check);
+    let value = payload::restore_value(&args[3], limits, check).map_err(|error| match error {
         PayloadError::Footer => Error::fixed("ERR DUMP payload version or checksum are wrong"),
         PayloadError::Content => Error::fixed("ERR Bad data format"),
     })?;

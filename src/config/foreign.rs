@@ -38,7 +38,7 @@ pub const TUNING: &[(&str, &str)] = &[
     ("lua-replicate-commands", "yes"),
     // How files are written and sent, where the data is the same either way.
     ("rdb-save-incremental-fsync", "yes"),
-    ("rdb-del-sync-files", "no"), ("sanitize-dump-payload", "yes"), ("rdb-version-check", "strict"),
+    ("rdb-del-sync-files", "no"), ("sanitize-dump-payload", "yes"),
     ("aof-rewrite-incremental-fsync", "yes"), ("aof-use-rdb-preamble", "yes"), ("no-appendfsync-on-rewrite", "no"),
     ("repl-diskless-sync-delay", "0"), ("repl-diskless-sync-max-replicas", "0"),
     ("repl-disable-tcp-nodelay", "no"),

@@ -31,7 +31,7 @@ mod tests;
 
 pub use access::ChannelDefault;
 pub use command_line::{Startup, from_command_line};
-pub use persistence::{FsyncPolicy, ShutdownOptions};
+pub use persistence::{FsyncPolicy, ShutdownOptions, VersionCheck};
 pub use replication::{DisklessLoad, Endpoint};
 pub use rewrite::{replace_file, rewrite};
 pub use runtime::{SetError, is_known, is_secret};

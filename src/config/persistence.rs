@@ -10,6 +10,11 @@ choices! {
     FsyncPolicy { EverySecond = "everysec", Always = "always", Never = "no" }
 }
 
+choices! {
+    /// Whether snapshots and payloads of a later RDB version than we know are refused, or tried.
+    VersionCheck { Strict = "strict", Relaxed = "relaxed" }
+}
+
 /// The name of a file inside `dir`.
 pub(super) struct FileName;
 

@@ -129,6 +129,8 @@ settings! {
         "rdbcompression" => rdbcompression: bool = "yes", YesNo, Live;
         /// End snapshots with a checksum. One that is there is always verified.
         "rdbchecksum" => rdbchecksum: bool = "yes", YesNo, Fixed;
+        /// With `relaxed`, try to read snapshots and payloads of RDB versions that are newer than Mayfly.
+        "rdb-version-check" => rdb_version_check: VersionCheck = "strict", OneOf, Live;
         /// The options of SHUTDOWN that SIGTERM stands for.
         "shutdown-on-sigterm" => shutdown_on_sigterm: ShutdownOptions = "default", ShutdownWords, Live;
         /// The options of SHUTDOWN that SIGINT stands for.

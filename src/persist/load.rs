@@ -41,7 +41,8 @@ pub fn load_rdb(shared: &Shared, source: &mut Source<impl Read>, overdue: Overdu
     let mut distributor = Distributor::new(shared);
     let add_library = |scripting: &Scripting, library| scripting.install_libraries(vec![library], Policy::Append);
     let add_key = |head, key: &[u8], value: &[u8], string| distributor.add(head, key, value, string);
-    let loaded = Reader::open(source).and_then(|reader| read_records(shared, reader, overdue, add_library, add_key));
+    let reader = Reader::open(source, shared.config().rdb_version_check);
+    let loaded = reader.and_then(|reader| read_records(shared, reader, overdue, add_library, add_key));
     let stored = distributor.finish();
     loaded.and_then(|loaded| stored.map(|()| loaded))
 }
@@ -49,7 +50,7 @@ pub fn load_rdb(shared: &Shared, source: &mut Source<impl Read>, overdue: Overdu
 /// Reads the stream as `load_rdb` does, and changes nothing. What shows only when a value is decoded, or a name comes
 /// twice, is not found.
 pub fn check_rdb(shared: &Shared, source: &mut Source<impl Read>) -> Result<Loaded, ReadError> {
-    let mut reader = Reader::open(source)?;
+    let mut reader = Reader::open(source, shared.config().rdb_version_check)?;
     reader.only_checks = true;
     read_records(shared, reader, Overdue::Keep, |_, _| Ok(()), |_, _, _, _| Ok(()))
 }

@@ -155,13 +155,13 @@ impl Encoder {
 }
 
 #[inline]
-fn plain_string(out: &mut Vec<u8>, bytes: &[u8]) {
+pub(super) fn plain_string(out: &mut Vec<u8>, bytes: &[u8]) {
     length(out, bytes.len());
     out.extend_from_slice(bytes);
 }
 
 #[inline]
-fn length(out: &mut Vec<u8>, length: usize) {
+pub(super) fn length(out: &mut Vec<u8>, length: usize) {
     if length < 1 << 6 {
         out.push(length as u8);
     } else if length < 1 << 14 {

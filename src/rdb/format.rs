@@ -3,6 +3,7 @@
 use crc::{CRC_64_REDIS, Crc, Table};
 
 use super::Fault;
+use crate::config::VersionCheck;
 use crate::store::Kind;
 
 pub(super) static CRC: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
@@ -24,18 +25,23 @@ pub(super) struct Version(u16);
 impl Version {
     const FIRST_VALKEY: u16 = 80;
 
-    /// Accepts what Redis up to 8.10 and Valkey up to 9 write.
-    pub(super) fn known(number: u16) -> Option<Version> {
-        matches!(number, 1..=15 | Self::FIRST_VALKEY..=81).then_some(Version(number))
+    /// A relaxed check lets later versions pass too. Reading then stops at the first record that is new in them.
+    pub(super) fn accepted(number: u16, check: VersionCheck) -> Option<Version> {
+        let is_known = matches!(number, 1..=17 | Self::FIRST_VALKEY..=81);
+        (is_known || (number > 0 && check == VersionCheck::Relaxed)).then_some(Version(number))
     }
 
-    pub(super) fn from_header(header: &[u8]) -> Result<Version, Fault> {
+    pub(super) fn from_header(header: &[u8], check: VersionCheck) -> Result<Version, Fault> {
         let digits = header.strip_prefix(b"REDIS").or_else(|| header.strip_prefix(b"VALKEY"));
         let number = digits.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
         let number = number.ok_or(Fault::Damaged("not an RDB header"))?;
-        Version::known(number)
-            .filter(|version| version.is_valkey() == header.starts_with(b"VALKEY"))
-            .ok_or_else(|| Fault::refused(format_args!("RDB version {number} is not supported")))
+        if number == 0 || Version(number).is_valkey() != header.starts_with(b"VALKEY") {
+            return Err(Fault::refused(format_args!("RDB version {number} is not supported")));
+        }
+        Version::accepted(number, check).ok_or_else(|| {
+            let advice = "with `rdb-version-check relaxed` it tries to read it all the same";
+            Fault::refused(format_args!("RDB version {number} is newer than Mayfly knows; {advice}"))
+        })
     }
 
     pub(super) fn is_valkey(self) -> bool {
@@ -136,9 +142,11 @@ impl Encoding {
         matches!(self, TimedHashDraft | TimedListpackDraft | TimedHash | TimedListpack | TimedHashValkey)
     }
 
-    pub(super) fn from_byte(byte: u8, version: Version) -> Result<Encoding, Fault> {
-        let unsupported = |name| Err(Fault::unsupported_type(name));
-        Ok(match (byte, version.is_valkey()) {
+    /// `None` if `byte` is not known to be a type, and a fault if it is one that we cannot hold. Template hashes are
+    /// not among these, since they are rewritten before they are decoded.
+    pub(super) fn from_byte(byte: u8, version: Version) -> Option<Result<Encoding, Fault>> {
+        let unsupported = |name| Some(Err(Fault::unsupported_type(name)));
+        Some(Ok(match (byte, version.is_valkey()) {
             (0, _) => Encoding::String,
             (1, _) => Encoding::List,
             (2, _) => Encoding::Set,
@@ -163,9 +171,10 @@ impl Encoding {
             (6 | 7, _) => return unsupported("module"),
             (15 | 19 | 21, _) | (26 | 27, false) => return unsupported("stream"),
             (28, false) => return unsupported("array"),
-            (29..=32, false) => return unsupported("template hash"),
-            (33, false) => return unsupported("GCRA rate limiter"),
-            _ => return Err(Fault::refused(format_args!("its type number {byte} is unknown"))),
-        })
+            (33, false) if version.0 > 15 => return unsupported("compressed bitmap"),
+            (34 | 35, false) => return unsupported("set with member TTLs"),
+            (33 | 36, false) => return unsupported("GCRA rate limiter"),
+            _ => return None,
+        }))
     }
 }

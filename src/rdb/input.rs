@@ -136,7 +136,7 @@ impl Input for Cursor<'_> {
 }
 
 /// Replaces `scratch` with `number` in decimal.
-fn spell(number: i64, scratch: &mut Vec<u8>) -> &[u8] {
+pub(super) fn spell(number: i64, scratch: &mut Vec<u8>) -> &[u8] {
     scratch.clear();
     scratch.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
     scratch

@@ -21,6 +21,7 @@ mod packed;
 pub(crate) mod payload;
 mod reader;
 mod source;
+mod templates;
 #[cfg(test)]
 mod tests;
 mod timed;

@@ -2,7 +2,9 @@
 
 use super::format::{CRC, Encoding, Version, WRITTEN_VERSION, opcode};
 use super::input::{Cursor, Input};
+use super::templates::{TemplateHash, Templates};
 use super::{Decoded, Decoder, Encoder, Fault};
+use crate::config::VersionCheck;
 use crate::store::types::Limits;
 use crate::store::{Value, ValueRef};
 
@@ -25,10 +27,18 @@ pub(crate) fn dump_value(value: ValueRef<'_>, compress: bool) -> Vec<u8> {
     add_footer(body)
 }
 
-pub(crate) fn restore_value(payload: &[u8], limits: Limits) -> Result<Value, PayloadError> {
-    let (mut body, version) = check_footer(payload)?;
-    let encoding = Encoding::from_byte(body.byte()?, version)?;
-    match Decoder::default().decode(encoding, body.0, limits)? {
+pub(crate) fn restore_value(payload: &[u8], limits: Limits, check: VersionCheck) -> Result<Value, PayloadError> {
+    let (mut body, version) = check_footer(payload, check)?;
+    let (type_byte, mut expanded) = (body.byte()?, Vec::new());
+    let (encoding, encoded) = match TemplateHash::from_byte(type_byte, version) {
+        Some(layout) => {
+            Templates::default().expand(&mut body, layout, &mut expanded)?;
+            body.expect_end()?;
+            (Encoding::Hash, &expanded[..])
+        }
+        None => (Encoding::from_byte(type_byte, version).ok_or(PayloadError::Content)??, body.0),
+    };
+    match Decoder::default().decode(encoding, encoded, limits)? {
         Decoded::String(bytes) => Ok(Value::String(bytes.into())),
         Decoded::Value(value) => Ok(value),
         Decoded::Empty => Err(PayloadError::Content),
@@ -42,8 +52,8 @@ pub(crate) fn dump_functions(libraries: &[impl AsRef<[u8]>]) -> Vec<u8> {
     add_footer(body)
 }
 
-pub(crate) fn restore_functions(payload: &[u8]) -> Result<Vec<Vec<u8>>, PayloadError> {
-    let (mut body, _) = check_footer(payload)?;
+pub(crate) fn restore_functions(payload: &[u8], check: VersionCheck) -> Result<Vec<Vec<u8>>, PayloadError> {
+    let (mut body, _) = check_footer(payload, check)?;
     let mut libraries = Vec::new();
     while let Ok(code) = body.byte() {
         if code != opcode::FUNCTION {
@@ -60,10 +70,10 @@ pub(crate) fn add_footer(mut body: Vec<u8>) -> Vec<u8> {
     body
 }
 
-fn check_footer(payload: &[u8]) -> Result<(Cursor<'_>, Version), PayloadError> {
+fn check_footer(payload: &[u8], check: VersionCheck) -> Result<(Cursor<'_>, Version), PayloadError> {
     let (summed, checksum) = payload.split_last_chunk().ok_or(PayloadError::Footer)?;
     let (body, version) = summed.split_last_chunk().ok_or(PayloadError::Footer)?;
-    let version = Version::known(u16::from_le_bytes(*version));
+    let version = Version::accepted(u16::from_le_bytes(*version), check);
     // Redis 8 writes zero where it has not computed one.
     let checksum = u64::from_le_bytes(*checksum);
     let version = version.filter(|_| checksum == 0 || checksum == CRC.checksum(summed));

@@ -6,7 +6,9 @@ use std::io::Read;
 
 use super::format::{Encoding, HEADER_BYTES, Version, opcode};
 use super::input::{Cursor, Input, StringHead, string_head};
+use super::templates::{TemplateHash, Templates};
 use super::{Fault, ReadError, Source, long_string, timed};
+use crate::config::VersionCheck;
 use crate::memory::Array;
 
 /// A collection is cut into records after this many bytes, and a longer string is not kept in the buffer.
@@ -75,15 +77,19 @@ pub(crate) struct Reader<'s, R> {
     large_key: Vec<u8>,
     /// That key, while it has elements left.
     unfinished: Option<(KeyRecord, usize)>,
+    templates: Templates,
+    /// The latest template hash, as a plain one.
+    expanded: Vec<u8>,
     pub(crate) only_checks: bool,
 }
 
 impl<'s, R: Read> Reader<'s, R> {
     /// Reads the header.
-    pub(crate) fn open(source: &'s mut Source<R>) -> Result<Self, ReadError> {
+    pub(crate) fn open(source: &'s mut Source<R>, check: VersionCheck) -> Result<Self, ReadError> {
         let offset = source.begin_record();
         source.begin_checksum();
-        let version = source.take(HEADER_BYTES).and_then(Version::from_header).map_err(|fault| fault.at(offset))?;
+        let version = source.take(HEADER_BYTES).and_then(|header| Version::from_header(header, check));
+        let version = version.map_err(|fault| fault.at(offset))?;
         Ok(Reader {
             source,
             version,
@@ -91,6 +97,8 @@ impl<'s, R: Read> Reader<'s, R> {
             key_scratch: Vec::new(),
             large_key: Vec::new(),
             unfinished: None,
+            templates: Templates::default(),
+            expanded: Vec::new(),
             only_checks: false,
         })
     }
@@ -122,9 +130,7 @@ impl<'s, R: Read> Reader<'s, R> {
                     return Ok(Some(Record::Aux { name, value }));
                 }
                 opcode::FUNCTION => return Ok(Some(Record::Library { offset, code: self.string().map_err(here)? })),
-                opcode::HASH_TEMPLATE if !self.version.is_valkey() => {
-                    return Err(here(Fault::refused("Mayfly cannot hold hash templates")));
-                }
+                opcode::HASH_TEMPLATE if !self.version.is_valkey() => self.templates.add(self.source).map_err(here)?,
                 code @ opcode::VENDOR.. => self.note(code, &mut head).map_err(here)?,
                 type_byte => return self.key(type_byte, KeyRecord { offset, ..head }).map(Some),
             }
@@ -156,9 +162,15 @@ impl<'s, R: Read> Reader<'s, R> {
 
     fn key(&mut self, type_byte: u8, head: KeyRecord) -> Result<Record<'_>, ReadError> {
         let here = |fault: Fault| fault.at(head.offset);
+        let Some(encoding) = Encoding::from_byte(type_byte, self.version) else {
+            return match TemplateHash::from_byte(type_byte, self.version) {
+                Some(layout) => self.template_hash(layout, head),
+                // What follows need not be a key, so none is read.
+                None => Err(here(Fault::refused(format_args!("opcode or type {type_byte} is unknown")))),
+            };
+        };
         self.source.skip_string().map_err(here)?;
-        let framed = Encoding::from_byte(type_byte, self.version)
-            .and_then(|encoding| Ok((encoding, frame_value(self.source, encoding)?)));
+        let framed = encoding.and_then(|encoding| Ok((encoding, frame_value(self.source, encoding)?)));
         if matches!(framed, Ok((_, Framed::Begun { .. } | Framed::LongString(_)))) {
             self.large_key = Cursor(&self.source.record()[1..]).owned_string().map_err(here)?;
         }
@@ -186,6 +198,17 @@ impl<'s, R: Read> Reader<'s, R> {
                 Ok(Record::Key { head: KeyRecord { encoding, ..head }, key, value: record.0 })
             }
         }
+    }
+
+    fn template_hash(&mut self, layout: TemplateHash, head: KeyRecord) -> Result<Record<'_>, ReadError> {
+        let here = |fault: Fault| fault.at(head.offset);
+        self.source.skip_string().map_err(here)?;
+        self.expanded.clear();
+        self.expanded.shrink_to(MAX_RECORD_BYTES);
+        let expanded = self.templates.expand(self.source, layout, &mut self.expanded);
+        let key = Cursor(&self.source.record()[1..]).string(&mut self.key_scratch).map_err(here)?;
+        expanded.map_err(|fault| here(fault).in_key(key))?;
+        Ok(Record::Key { head: KeyRecord { encoding: Encoding::Hash, ..head }, key, value: &self.expanded })
     }
 
     /// The elements from `start` in the current record, after which so many are `left`.

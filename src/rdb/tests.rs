@@ -3,6 +3,7 @@
 use std::io::{self, Read};
 
 use super::*;
+use crate::config::VersionCheck::Strict;
 use crate::store::Value;
 use crate::store::types::{End, Hash, Limits, List, Set, ZSet};
 
@@ -59,7 +60,7 @@ fn write(values: &[Value], compress: bool) -> Vec<u8> {
 }
 
 fn read(source: &mut Source<impl Read>) -> Result<Vec<Value>, ReadError> {
-    let (mut reader, mut values) = (Reader::open(source)?, Vec::new());
+    let (mut reader, mut values) = (Reader::open(source, Strict)?, Vec::new());
     while let Some(record) = reader.next_record()? {
         let (head, value) = match record {
             Record::Key { head, value, .. } => (head, value),
@@ -94,7 +95,8 @@ fn values_survive_a_round_trip_and_what_follows_stays_readable() {
             assert_eq!(source.take(4).unwrap(), b"rest");
         }
         for value in &values {
-            let restored = payload::restore_value(&payload::dump_value(value.as_ref(), true), Limits::default());
+            let restored =
+                payload::restore_value(&payload::dump_value(value.as_ref(), true), Limits::default(), Strict);
             assert_eq!(content(&restored.unwrap()), content(value), "seed {seed}");
         }
     }
@@ -115,5 +117,5 @@ fn every_cut_and_every_changed_byte_is_an_error() {
 #[test]
 fn libraries_survive_a_round_trip() {
     let libraries = vec![b"one".to_vec(), b"two ".repeat(50)];
-    assert_eq!(payload::restore_functions(&payload::dump_functions(&libraries)), Ok(libraries));
+    assert_eq!(payload::restore_functions(&payload::dump_functions(&libraries), Strict), Ok(libraries));
 }

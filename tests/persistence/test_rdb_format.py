@@ -105,7 +105,7 @@ def test_encodings_of_older_servers_load_as_in_valkey(launch, tmp_path):
     assert dataset(launch(directory=tmp_path).call) == expected
 
 
-@pytest.mark.parametrize("header", [b"REDIS0011", b"REDIS0012", b"REDIS0015", b"VALKEY080"])
+@pytest.mark.parametrize("header", [b"REDIS0011", b"REDIS0012", b"REDIS0015", b"REDIS0017", b"VALKEY080"])
 def test_headers_and_slot_hints_of_newer_servers_load(launch, tmp_path, header):
     (tmp_path / "dump.rdb").write_bytes(rdb(b"\xf4\x05\x01\x00" + b"\x00\x01k\x01v", header))
     assert launch(directory=tmp_path).call("GET", "k") == "v"
@@ -194,11 +194,14 @@ REFUSED = {
     "key 'k'.*ends too early": rdb(b"\x01\x01k\x80\x7f\xff\xff\xff\x80\x7f\xff\xff\xff"),
     "key 'k'.*module": rdb(b"\x07\x01k"),
     "key 'h'.*field TTLs": snapshot_of(*timed_hash("listpack", ttl=5)),
-    "version 16": rdb(b"", b"REDIS0016"),
+    "version 18.*rdb-version-check relaxed": rdb(b"", b"REDIS0018"),
+    "opcode or type 241 is unknown": rdb(b"\xf1\x3f", b"REDIS0017"),
+    "key 'k'.*compressed bitmap": rdb(b"\x21\x01k", b"REDIS0017"),
+    "key 'k'.*member TTLs": rdb(b"\x22\x01k", b"REDIS0017"),
     "key 'k'.*array": rdb(b"\x1c\x01k", b"REDIS0015"),
-    "key 'k'.*template hash": rdb(b"\x1d\x01k", b"REDIS0015"),
+    "key 'k'.*template that was not given": rdb(b"\x20\x01k\x01\x01v", b"REDIS0015"),
     "key 'k'.*GCRA": rdb(b"\x21\x01k", b"REDIS0015"),
-    "hash templates": rdb(b"\xf2\x01", b"REDIS0015"),
+    "template appears twice": rdb(b"\xf2\x01\x01\x01f" * 2, b"REDIS0015"),
     "data of module scdtype00": rdb(b"\xf7\x81" + bytes.fromhex("b1c76dca97b4d000") + b"\2\2\0"),
     "key 'k'.*LZF": rdb(b"\x00\x01k\xc3\x02\x80\x7f\xff\xff\xff\x00a"),
     "key 'k'.*twice": rdb(b"\x00\x01k\x01a" * 2),
@@ -240,7 +243,7 @@ def test_restore_answers_as_valkey_does(client, reference):
 def test_a_bad_payload_changes_nothing(client):
     client("SET", "k", "kept")
     nan = struct.pack("<d", float("nan"))
-    values = [bytes([kind]) + HUGE for kind in range(30)]
+    values = [bytes([kind]) + HUGE for kind in range(40)]
     values += [b"\x01\x00", b"\x02\x02\x01a\x01a", b"\x04\x02\x01f\x01a\x01f\x01b", b"\x05\x01\x01m" + nan]
     values += [b"\x02\x0a" + b"".join(string(bytes([name])) for name in b"abcdefghia")]
     values += [b"\x05\x02" + b"".join(b"\x01m" + struct.pack("<d", score) for score in (1, 2))]

@@ -132,10 +132,11 @@ fn function_restore(ctx: &mut Ctx, args: Args) -> Result {
         }
         _ => Policy::Append,
     };
-    let sources = payload::restore_functions(&args[2]).map_err(|error| match error {
-        PayloadError::Footer => Error::fixed("ERR DUMP payload version or checksum are wrong"),
-        PayloadError::Content => Error::fixed("ERR given type is not a function"),
-    })?;
+    let sources =
+        payload::restore_functions(&args[2], ctx.config().rdb_version_check).map_err(|error| match error {
+            PayloadError::Footer => Error::fixed("ERR DUMP payload version or checksum are wrong"),
+            PayloadError::Content => Error::fixed("ERR given type is not a function"),
+        })?;
     let new = sources.iter().map(|source| compile(ctx, source));
     ctx.scripting.install_libraries(new.collect::<Result<_>>()?, policy)?;
     changed(ctx).ok();
