@@ -173,7 +173,7 @@ fn pfdebug(ctx: &mut Ctx, args: Args) -> Result {
     if !was_dense {
         let mut editor = Editor::new(Some(sketch), 0);
         editor.make_dense()?;
-        // This is logged as a SET, since a log holds no administrative commands.
+        // This is logged as a SET, so that reading the log takes no administrative command.
         ctx.keys.unannounced(|keys| keys.open(&args[2]).set_string(editor.bytes(), Ttl::Keep, "pfdebug"));
     }
     Ok(())

@@ -25,6 +25,8 @@ mod string;
 mod transaction;
 mod zset;
 
+pub use hash::set_with_options::check_replayed_hsetex;
+
 use crate::runtime::{Command, Ctx};
 
 pub const FAMILIES: &[&[Command]] = &[
@@ -42,6 +44,7 @@ pub const FAMILIES: &[&[Command]] = &[
     list::move_many::COMMANDS,
     hash::read::COMMANDS,
     hash::write::COMMANDS,
+    hash::set_with_options::COMMANDS,
     set::members::COMMANDS,
     set::algebra::COMMANDS,
     zset::members::COMMANDS,

@@ -5,7 +5,7 @@ use super::prelude::*;
 use crate::runtime::{Find, KeyFlags, KeySpec, Nesting, Routing, permissions};
 use crate::store::types::{End, List};
 use crate::store::{Keyspace, ValueRef};
-use crate::text::float::parse_double;
+use crate::text::float::{parse_c_double, parse_double};
 use std::cmp::Ordering;
 
 const NOT_NUMERIC: Error = Error::fixed("ERR One or more scores can't be converted into double");
@@ -174,11 +174,13 @@ fn select(ctx: &mut Ctx, name: &[u8], options: &Options) -> Result<Vec<Vec<u8>>>
         }
         Some(_) => return Err(Error::WRONG_TYPE),
     };
-    order(ctx.keys, elements, options)
+    order(ctx, elements, options)
 }
 
-fn order(keys: &mut Keyspace, elements: Vec<Vec<u8>>, options: &Options) -> Result<Vec<Vec<u8>>> {
-    let weighed = elements.into_iter().map(|element| (options.by.follow(keys, &element), element));
+fn order(ctx: &mut Ctx, elements: Vec<Vec<u8>>, options: &Options) -> Result<Vec<Vec<u8>>> {
+    // Redis takes more spellings of a number, and what it has sorted must not fail here.
+    let parse = if ctx.is_replaying() { parse_c_double } else { parse_double };
+    let weighed = elements.into_iter().map(|element| (options.by.follow(ctx.keys, &element), element));
     let directed = |order: Ordering| if options.descending { order.reverse() } else { order };
     if options.alpha {
         // Equal names keep their order in either direction.
@@ -186,7 +188,7 @@ fn order(keys: &mut Keyspace, elements: Vec<Vec<u8>>, options: &Options) -> Resu
         named.sort_by(|a, b| directed(a.0.cmp(&b.0)));
         return Ok(options.window(named.into_iter().map(|(_, element)| element)));
     }
-    let scored = weighed.map(|(weight, element)| Some((weight.as_deref().map_or(Some(0.0), parse_double)?, element)));
+    let scored = weighed.map(|(weight, element)| Some((weight.as_deref().map_or(Some(0.0), parse)?, element)));
     let mut scored: Vec<_> = scored.collect::<Option<_>>().ok_or(NOT_NUMERIC)?;
     scored.sort_unstable_by(|a, b| directed(a.partial_cmp(b).unwrap_or(Ordering::Equal)));
     Ok(options.window(scored.into_iter().map(|(_, element)| element)))

@@ -1,6 +1,6 @@
 //! The server's cache of scripts, by SHA-1.
 //!
-//! Scripts that only EVAL has brought in are limited in number, and the least recently used goes first.
+//! Scripts that only a client's EVAL has brought in are limited in number, and the least recently used goes first.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Acquire, Ordering::Relaxed, Ordering::Release};
@@ -24,6 +24,7 @@ pub struct Script {
     pub program: Program,
     /// The value of `Cache::insertions` when it last ran.
     last_used: AtomicU64,
+    is_permanent: AtomicBool,
     removed: AtomicBool,
 }
 
@@ -74,7 +75,18 @@ impl Script {
         let code = Arc::new(Code { source: source.into(), body_start });
         let proof = analysis::examine_script(code.body(), key_ranges);
         let program = Program { code, function: None, flags, proof, loans: Default::default(), stateful: false };
-        Ok(Script { sha: sha_of(source), program, last_used: AtomicU64::new(0), removed: AtomicBool::new(false) })
+        Ok(Script {
+            sha: sha_of(source),
+            program,
+            last_used: 0.into(),
+            is_permanent: false.into(),
+            removed: false.into(),
+        })
+    }
+
+    /// Whether it stays until the cache is flushed.
+    pub fn is_permanent(&self) -> bool {
+        self.is_permanent.load(Relaxed)
     }
 }
 
@@ -138,8 +150,10 @@ impl Cache {
         let mut contents = self.contents.write();
         if let Some(known) = contents.scripts.get(&script.sha).cloned() {
             contents.evictable.retain(|other| !(permanent && Arc::ptr_eq(other, &known)));
+            known.is_permanent.fetch_or(permanent, Relaxed);
             return known;
         }
+        script.is_permanent.store(permanent, Relaxed);
         let script = Arc::new(script);
         if !permanent {
             if contents.evictable.len() >= MAX_EVICTABLE {

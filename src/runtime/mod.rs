@@ -9,6 +9,7 @@
 //! | `session`, `transaction`, `client_line` | one connection's state |
 //! | `blocking`, `messages`, `script_host` | waiting for keys; publishing; commands called by scripts |
 //! | `journal`, `chunk` | the one stream of changes |
+//! | `foreign_scores` | numbers in a log or a primary's stream that only Redis takes |
 //! | `pressure`, `maintenance` | the memory limit; expiry, eviction and compaction |
 
 pub mod admission;
@@ -16,6 +17,7 @@ pub mod blocking;
 mod chunk;
 pub mod client_line;
 mod context;
+mod foreign_scores;
 mod journal;
 pub mod maintenance;
 pub mod messages;

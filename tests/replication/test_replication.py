@@ -30,9 +30,6 @@ def load(server, seed, steps=1500):
     if not server.is_mayfly:
         # When such a BITFIELD lengthens a string, Redis and Valkey do not tell their replicas.
         script = [command for command in script if not {"FAIL", "fail"} & set(command)]
-        # Redis takes these for scores or bounds, and Valkey and Mayfly do not.
-        odd_scores = {"0x10", "(0x10", " 1", "( 1"}
-        script = [command for command in script if not (command[0].startswith("Z") and odd_scores & set(command))]
     server.client().pipeline(script)
 
 

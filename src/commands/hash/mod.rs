@@ -1,6 +1,7 @@
 //! Hash commands.
 
 pub mod read;
+pub mod set_with_options;
 pub mod write;
 
 use super::prelude::*;

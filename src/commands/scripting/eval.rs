@@ -125,7 +125,7 @@ fn count_loan(ctx: &Ctx, request: Args, keys: Args, program: &Program) {
 fn eval(ctx: &mut Ctx, args: Args, access: Access) -> Result {
     let words = split_keys(args, Error::NOT_INTEGER)?;
     let script = ctx.scripting.script_by_source(&args[1]).map_or_else(|| add_script(ctx, &args[1], false), Ok)?;
-    ctx.shared.scripts.cache.touch(&script);
+    note_use(ctx, &script)?;
     run(ctx, args, words, &script.program, access)
 }
 
@@ -135,8 +135,18 @@ fn evalsha(ctx: &mut Ctx, args: Args, access: Access) -> Result {
     }
     let words = split_keys(args, Error::NOT_INTEGER)?;
     let script = ctx.scripting.script_by_sha(&args[1]).ok_or(cache::NO_SCRIPT)?;
-    ctx.shared.scripts.cache.touch(&script);
+    note_use(ctx, &script)?;
     run(ctx, args, words, &script.program, access)
+}
+
+/// A primary or a log names a script by its SHA-1 once it has given the source, and cannot give it again.
+#[inline]
+fn note_use(ctx: &Ctx, script: &cache::Script) -> Result {
+    ctx.shared.scripts.cache.touch(script);
+    if ctx.is_replaying() && !script.is_permanent() {
+        add_script(ctx, script.program.source(), true)?;
+    }
+    Ok(())
 }
 
 fn fcall(ctx: &mut Ctx, args: Args, access: Access) -> Result {

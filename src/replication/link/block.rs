@@ -4,9 +4,10 @@ use std::io::{self, Read};
 use std::ops::Range;
 
 use super::parallel::{Risk, risk_of};
+use crate::commands::check_replayed_hsetex;
 use crate::resp::parser::{Limits, Parsed, Parser};
 use crate::resp::{Args, Span};
-use crate::runtime::{Command, Find, Flags, Route, Shared};
+use crate::runtime::{Command, Find, Route, Shared};
 use crate::store::ShardSet;
 
 /// About 200 µs of commands.
@@ -166,7 +167,8 @@ impl Splitter {
                 self.db = db as usize
             }
             "multi" | "exec" => return refusal("it is out of place"),
-            _ if command.flags.contains(Flags::ADMIN) => return refusal("it is not a change to the data"),
+            "hsetex" if let Err(error) = check_replayed_hsetex(args) => return refusal(&error.to_string()),
+            _ if !command.may_be_replayed() => return refusal("it is not a change to the data"),
             _ => entries.push(Entry {
                 start: self.parsed,
                 spans: first_span..spans.len(),

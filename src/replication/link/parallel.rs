@@ -26,7 +26,7 @@ pub fn risk_of(command: &Command, args: Args<'_>) -> Risk {
         "set" if args.len() == 3 || has_ttl() || args.len() == 4 && args.is(3, "keepttl") => Risk::None,
         "mset" if !args.len().is_multiple_of(2) => Risk::None,
         "pexpireat" if args.len() == 3 && is_positive(2) => Risk::None,
-        "hset" | "hmset" | "hdel" | "sadd" | "srem" | "zrem" => Risk::WrongData,
+        "hset" | "hmset" | "hsetex" | "hdel" | "sadd" | "srem" | "zrem" => Risk::WrongData,
         "lpush" | "rpush" | "lpushx" | "rpushx" | "lpop" | "rpop" | "zpopmin" | "zpopmax" => Risk::WrongData,
         "zadd" if args[2].first().is_some_and(|byte| !byte.is_ascii_alphabetic()) => Risk::WrongData,
         _ if command.arity > 0 && is_simple_write(command) => Risk::WrongData,

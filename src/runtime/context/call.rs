@@ -4,8 +4,8 @@ use super::{Ctx, MAX_CLOCK_LAG_MS, Nesting};
 use crate::cores::Gates;
 use crate::memory;
 use crate::observe::SlowCommand;
-use crate::resp::{Args, Error, Protocol, Reply, Result};
-use crate::runtime::{Command, Flags, Route, blocking, messages};
+use crate::resp::{Args, Error, OwnedArgs, Protocol, Reply, Result};
+use crate::runtime::{Command, Flags, Group, Route, blocking, foreign_scores, messages};
 use std::time::{Duration, Instant};
 
 /// One in this many calls of a quick command is timed.
@@ -126,6 +126,9 @@ impl Ctx<'_> {
             self.refresh();
         }
         self.reply.truncate(0);
+        let has_scores = matches!(command.group, Group::SortedSet | Group::Geo);
+        let respelt = has_scores.then(|| foreign_scores::respell(command, args)).flatten();
+        let args = respelt.as_ref().map_or(args, OwnedArgs::args);
         if self.call(command, args) { Ok(()) } else { Err(Error::new(self.reply.bytes[1..].trim_ascii_end())) }
     }
 

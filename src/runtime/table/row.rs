@@ -217,6 +217,11 @@ impl Command {
         if self.arity < 0 { words >= self.arity.unsigned_abs() as usize } else { words == self.arity as usize }
     }
 
+    /// Whether a log or a primary's stream may have it. Of the administrative commands, Redis sends those that write.
+    pub fn may_be_replayed(&self) -> bool {
+        !self.flags.contains(Flags::ADMIN) || self.flags.contains(Flags::WRITE)
+    }
+
     pub fn all_categories(&self) -> Categories {
         let implied = [
             (Flags::WRITE, Categories::WRITE),

@@ -62,12 +62,12 @@ impl LongDouble {
     }
 }
 
-fn split_sign(text: &str) -> (bool, &str) {
+pub(super) fn split_sign(text: &str) -> (bool, &str) {
     (text.starts_with('-'), text.strip_prefix(['-', '+']).unwrap_or(text))
 }
 
 /// Checks the grammar here, since the library's differs from C's, and hands over a canonical spelling.
-fn parse_finite(text: &str) -> Option<X87DoubleExtended> {
+pub(super) fn parse_finite<F: Float>(text: &str) -> Option<F> {
     let (prefix, radix, marker) = if text.starts_with("0x") { ("0x", 16, 'p') } else { ("", 10, 'e') };
     let body = &text[prefix.len()..];
     let (significand, exponent) = body.split_once(marker).unwrap_or((body, "0"));
@@ -80,7 +80,7 @@ fn parse_finite(text: &str) -> Option<X87DoubleExtended> {
     let exponent =
         exponent.chars().try_fold(0, |sum, digit| Some((sum * 10 + digit.to_digit(10)? as i32).min(EXPONENT_LIMIT)))?;
     let canonical = format!("{prefix}0{whole}.{fraction}0{marker}{}", if shrinks { -exponent } else { exponent });
-    let parsed = X87DoubleExtended::from_str_r(&canonical, Round::NearestTiesToEven).ok()?;
+    let parsed = F::from_str_r(&canonical, Round::NearestTiesToEven).ok()?;
     let vanished = parsed.value.is_zero() && parsed.status != Status::OK;
     (parsed.value.is_finite() && !vanished).then_some(parsed.value)
 }

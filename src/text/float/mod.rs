@@ -3,6 +3,9 @@
 mod grisu;
 mod long_double;
 
+use rustc_apfloat::Float;
+use rustc_apfloat::ieee::Double;
+
 pub use long_double::LongDouble;
 
 /// Whole numbers up to this size print as integers.
@@ -16,6 +19,22 @@ pub fn parse_double(text: &[u8]) -> Option<f64> {
         (value == 0.0 || value.is_infinite()) && significand.any(|byte| matches!(byte, b'1'..=b'9'))
     };
     (!value.is_nan() && !out_of_range()).then_some(value)
+}
+
+/// A number as Redis reads it, by C's rules: it may also be hexadecimal, follow white space, end at a zero byte, or be
+/// empty. A decimal number that is out of range becomes zero or an infinity.
+pub fn parse_c_double(text: &[u8]) -> Option<f64> {
+    let text = str::from_utf8(text.split(|&byte| byte == 0).next()?).ok()?;
+    if text.is_empty() {
+        return Some(0.0);
+    }
+    let text = text.trim_start_matches([' ', '\t', '\n', '\x0b', '\x0c', '\r']).to_ascii_lowercase();
+    let (negative, unsigned) = long_double::split_sign(&text);
+    if !unsigned.starts_with("0x") {
+        return text.parse().ok().filter(|value: &f64| !value.is_nan());
+    }
+    let size = f64::from_bits(long_double::parse_finite::<Double>(unsigned)?.to_bits() as u64);
+    Some(if negative { -size } else { size })
 }
 
 /// Appends text that reads back as exactly `value`.
@@ -98,6 +117,16 @@ mod tests {
     fn refuses_what_valkey_refuses() {
         for text in ["", " 1", "1 ", ".", "1e", "+-1", "0x10", "nan", "1e400", "1e-400", "1\0"] {
             assert_eq!(parse_double(text.as_bytes()), None, "{text:?}");
+        }
+    }
+
+    #[test]
+    fn reads_what_c_reads() {
+        for (text, value) in [("0x10", 16.0), ("-0X1.8p1", -3.0), (" \t1", 1.0), ("2\0x", 2.0), ("", 0.0)] {
+            assert_eq!(parse_c_double(text.as_bytes()), Some(value), "{text:?}");
+        }
+        for text in [" ", "1 ", "0x", "0x1g", "--0x1", "nan"] {
+            assert_eq!(parse_c_double(text.as_bytes()), None, "{text:?}");
         }
     }
 
