@@ -39,6 +39,10 @@ bitflags! {
         const MEMORY_BEHIND = 1 << 15;
         /// Whatever can cause a message waits until a core has read the messages that are queued for it.
         const MESSAGES_BEHIND = 1 << 16;
+        /// Writes wait while FAILOVER hands the primary's role to a replica.
+        const FAILING_OVER = 1 << 24;
+        /// A shutdown or a failover has stopped writes, and nothing expires, so that replicas can reach the stream's end.
+        const STREAM_HELD = 1 << 25;
 
         const LISTENERS = Self::SUBSCRIBERS.bits() | Self::MONITORS.bits();
         const PAUSED = Self::WRITES_PAUSED.bits() | Self::ALL_PAUSED.bits();
@@ -57,7 +61,7 @@ impl Gates {
     pub fn expiry(self) -> Expiry {
         if self.contains(Self::LOADING) {
             Expiry::Ignore
-        } else if self.intersects(Self::FOLLOWING | Self::PAUSED) {
+        } else if self.intersects(Self::FOLLOWING | Self::PAUSED | Self::STREAM_HELD) {
             Expiry::Hide
         } else {
             Expiry::Remove

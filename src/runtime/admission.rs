@@ -7,8 +7,9 @@ use crate::resp::{Error, Result};
 
 /// Whether a command with these flags has to wait.
 pub fn must_wait(gates: Gates, flags: Flags) -> bool {
-    let writes_wait =
-        gates.intersects(Gates::WRITES_PAUSED | Gates::SNAPSHOT_BEHIND | Gates::STOPPING | Gates::MESSAGES_BEHIND);
+    let writes_wait = gates.intersects(
+        Gates::WRITES_PAUSED | Gates::SNAPSHOT_BEHIND | Gates::STOPPING | Gates::FAILING_OVER | Gates::MESSAGES_BEHIND,
+    );
     gates.contains(Gates::ALL_PAUSED)
         || gates.contains(Gates::MESSAGES_BEHIND | Gates::MONITORS) && !flags.contains(Flags::ALLOW_BUSY)
         || writes_wait && flags.intersects(Flags::WRITE | Flags::MAY_WRITE)
