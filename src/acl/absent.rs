@@ -3,8 +3,8 @@
 
 const ABSENT: &str = "\
     asking client|caching client|getredir client|import-source client|tracking client|trackinginfo cluster \
-    clusterscan commandlog debug failover hexpire hexpireat hexpiretime hgetex hpersist hpexpire hpexpireat \
-    hpexpiretime hpttl httl migrate module|load module|loadex module|unload readonly readwrite waitaof xack \
+    clusterscan commandlog debug hexpire hexpireat hexpiretime hgetex hpersist hpexpire hpexpireat \
+    hpexpiretime hpttl httl migrate module|load module|loadex module|unload readonly readwrite xack \
     xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim";
 
 /// `name` is in lower case, and may go on with a subcommand or first argument.

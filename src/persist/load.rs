@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
 
+use super::position;
 use crate::config::EventClasses;
 use crate::lua::Scripting;
 use crate::lua::libraries::{Library, Policy};
@@ -21,6 +22,8 @@ const ALL_BATCH_BYTES: usize = 1 << 20;
 /// What becomes of keys whose deadline has passed.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Overdue {
+    /// Unless the snapshot has a position in a stream. A primary must then tell its replicas of each removal, and a
+    /// replica may yet be told of a later deadline.
     Drop,
     /// The commands of a log or a primary follow, and may extend the deadline.
     Keep,
@@ -58,7 +61,7 @@ pub fn check_rdb(shared: &Shared, source: &mut Source<impl Read>) -> Result<Load
 fn read_records(
     shared: &Shared,
     mut reader: Reader<impl Read>,
-    overdue: Overdue,
+    mut overdue: Overdue,
     add_library: impl Fn(&Scripting, Library) -> crate::resp::Result,
     mut add_key: impl FnMut(KeyRecord, &[u8], &[u8], Option<Array<u8>>) -> Result<(), ReadError>,
 ) -> Result<Loaded, ReadError> {
@@ -70,7 +73,11 @@ fn read_records(
             Record::Key { head, key, value } => (head, key, value, None),
             Record::LongString { head, key, string } => (head, key, &[][..], Some(string)),
             Record::Aux { name, value } => {
+                let name_is_of_position = name.starts_with(b"repl-");
                 loaded.aux.push((name, value));
+                if overdue == Overdue::Drop && name_is_of_position && position::read(&loaded.aux, databases).is_some() {
+                    overdue = Overdue::Keep;
+                }
                 continue;
             }
             Record::Library { offset, code } => {

@@ -16,6 +16,7 @@ mod files;
 mod info;
 mod job;
 mod load;
+mod position;
 mod progress;
 mod scheduler;
 mod service;
@@ -51,7 +52,7 @@ pub struct Persistence {
     shared: Arc<Shared>,
     pub snapshots: Arc<Snapshots>,
     pub progress: Progress,
-    appender: Arc<Appender>,
+    pub appender: Arc<Appender>,
     claims: Claims,
     /// Never held while waiting for a core or the disk.
     schedule: Mutex<Schedule>,
@@ -114,7 +115,10 @@ impl Persistence {
     fn load(self: &Arc<Self>) -> io::Result<()> {
         let (config, started) = (self.shared.config(), Instant::now());
         let from_log = if config.appendonly { self.appender.recover(&self.progress)? } else { None };
+        let is_from_snapshot = from_log.is_none();
         let loaded = from_log.map_or_else(|| self.load_snapshot(&config), Ok)?;
+        // The commands of a log have moved the data on from where its base stood.
+        let position = position::read(&loaded.aux, config.databases).filter(|_| is_from_snapshot);
         let seconds = started.elapsed().as_secs_f64();
         if config.appendonly && !self.appender.is_live() {
             self.run_job(&mut self.schedule.lock(), Kind::FirstRewrite, |job| self.rewrite(job)).1?;
@@ -123,6 +127,9 @@ impl Persistence {
         let keys: usize = self.shared.run(self.shared.placement.all(), move |ctx| {
             this.schedule.lock().saved_changes = changes(ctx.shared);
             this.startup.get_or_init(|| loaded);
+            if let (Some(position), Some(replication)) = (position, ctx.shared.services.replication.get()) {
+                replication.clone().continue_from(ctx, position);
+            }
             ctx.shared.gates.set(Gates::LOADING, false);
             ctx.keys.all_shares().map(|db| db.len()).sum()
         });

@@ -4,7 +4,7 @@ use super::job::Kind;
 use super::scheduler::{Flush, SaveOrder};
 use super::{Persistence, changes, is_whole, snapshot};
 use crate::clients::Waiter;
-use crate::config::{Config, ShutdownOptions};
+use crate::config::{Config, FsyncPolicy, ShutdownOptions};
 use crate::cores::Gates;
 use crate::resp::{Error, Result};
 use crate::runtime::services::{PersistenceService, Reporter, SettingsListener, Timing};
@@ -141,6 +141,9 @@ impl SettingsListener for Persistence {
     fn apply_config(&self, ctx: &mut Ctx<'_>, old: &Config) {
         if old.appendonly && !ctx.config().appendonly {
             self.restart_log(ctx);
+        }
+        if old.appendfsync != ctx.config().appendfsync && ctx.config().appendfsync != FsyncPolicy::Never {
+            self.appender.sync_soon();
         }
         self.claims.release_beyond(ctx.config());
         let mut schedule = self.schedule.lock();

@@ -5,12 +5,13 @@
 use std::io;
 use std::sync::Arc;
 
+use crossbeam_channel::bounded;
 use parking_lot::MutexGuard;
 
-use super::job::Kind;
+use super::job::{Job, Kind};
 use super::scheduler::Schedule;
 use super::snapshot::cancelled;
-use super::{Persistence, is_whole};
+use super::{Persistence, is_whole, position};
 use crate::clients::Waiter;
 use crate::config::ShutdownOptions;
 use crate::cores::Gates;
@@ -43,7 +44,7 @@ impl Persistence {
         }
         let reason = outcome.err().filter(|_| !aborted).map_or("it was aborted".into(), |error| error.to_string());
         log::warn!("The shutdown has failed and the server stays up: {reason}");
-        self.shared.gates.set(Gates::STOPPING, false);
+        self.shared.gates.set(Gates::STOPPING | Gates::STREAM_HELD, false);
         for waiter in waiters {
             self.shared
                 .clients
@@ -61,6 +62,7 @@ impl Persistence {
         }
         MutexGuard::unlocked(schedule, || {
             self.let_writes_finish();
+            self.shared.gates.set(Gates::STREAM_HELD, true);
             let is_patient =
                 |shutdown: &Shutdown| !shutdown.aborted && !shutdown.options.contains(ShutdownOptions::NOW);
             let may_wait = || self.schedule.lock().shutdown.as_ref().is_some_and(is_patient);
@@ -82,16 +84,29 @@ impl Persistence {
             && !declined(schedule)
             && (options(schedule).contains(ShutdownOptions::SAVE) || !config.save.is_empty())
         {
-            saved = self.run_last_job(schedule, Kind::Save, |job| self.write_snapshot(job, None).map(drop));
+            saved = self.run_last_job(schedule, Kind::Save, |job| self.write_last_snapshot(job));
         }
         logged.and(if declined(schedule) { Ok(()) } else { saved })
+    }
+
+    /// It records its place in the replication stream, which stands still from here on, so that either end of a link
+    /// can continue after the restart.
+    fn write_last_snapshot(&self, job: &Job) -> io::Result<()> {
+        let (claim, (sender, reported)) = (self.claims.snapshot(&self.shared.config())?, bounded(1));
+        let (mut cut, ()) = job.cut(move |ctx| {
+            if let Some(replication) = ctx.shared.services.replication.get() {
+                replication.clone().report_position(ctx, sender);
+            }
+        })?;
+        cut.head.aux.extend(reported.recv().into_iter().flat_map(position::fields));
+        job.write_file(cut, claim.path()).map(drop)
     }
 
     fn run_last_job(
         &self,
         schedule: &mut MutexGuard<'_, Schedule>,
         kind: Kind,
-        work: impl FnOnce(&super::job::Job) -> io::Result<()>,
+        work: impl FnOnce(&Job) -> io::Result<()>,
     ) -> io::Result<()> {
         if schedule.shutdown.as_ref().is_some_and(|shutdown| shutdown.aborted) {
             return Err(cancelled());
@@ -100,7 +115,7 @@ impl Persistence {
     }
 
     /// A core that has run a task since the gate closed has given tickets to all the writes that it let through.
-    fn let_writes_finish(&self) {
+    pub fn let_writes_finish(&self) {
         (0..self.shared.placement.shards).for_each(|core| self.shared.run(ShardSet::of(core), |_| ()));
     }
 

@@ -15,6 +15,8 @@ pub struct History {
     pub changed_at: u64,
     /// The database that a primary's stream has selected at `offset`. Our own stream selects before it writes.
     pub db: usize,
+    /// The stream has brought scripts, which it may later name by their SHA-1 alone.
+    pub has_scripts: bool,
     /// Without one, changes go uncounted and `id` means nothing.
     backlog: Option<Backlog>,
 }
@@ -35,13 +37,13 @@ pub fn random_id() -> String {
 
 impl History {
     pub fn new() -> Self {
-        Self { id: random_id(), previous: None, offset: 0, changed_at: 0, db: 0, backlog: None }
+        Self { id: random_id(), previous: None, offset: 0, changed_at: 0, db: 0, has_scripts: false, backlog: None }
     }
 
     /// Starts recording the stream `id` from `offset`.
     pub fn begin(&mut self, id: String, offset: u64, limit: usize) {
         let backlog = Some(Backlog { blocks: VecDeque::new(), len: 0, limit });
-        *self = Self { id, previous: None, offset, changed_at: offset, db: 0, backlog };
+        *self = Self { id, previous: None, offset, changed_at: offset, db: 0, has_scripts: false, backlog };
     }
 
     /// Stops recording, so that nobody can continue from here.

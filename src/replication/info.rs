@@ -86,7 +86,7 @@ impl State {
         let (previous_id, previous_end) = history.previous.as_ref().map(|(id, end)| (id.as_str(), end)).unzip();
         let first_byte = history.is_recorded().then(|| history.offset + 1 - history.backlog_len() as u64);
         fields!(out, {
-            "master_failover_state": "no-failover",
+            "master_failover_state": self.failover_state(),
             "master_replid": history.id,
             "master_replid2": format_args!("{:0>40}", previous_id.unwrap_or_default()),
             "master_repl_offset": history.offset,

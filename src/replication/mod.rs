@@ -12,10 +12,12 @@
 //!
 //! Lock order: the journal, then `state`, then a link's status. `state` is never held while waiting.
 
+mod failover;
 mod history;
 mod info;
 mod link;
 mod primary;
+mod restart;
 mod role;
 mod service;
 
@@ -28,7 +30,9 @@ use parking_lot::Mutex;
 
 use crate::memory::Chain;
 use crate::persist::Persistence;
+use crate::persist::aof::Appender;
 use crate::runtime::Shared;
+use failover::Failover;
 use history::History;
 use link::Link;
 use primary::{Replica, ReplicaOptions, Wait};
@@ -41,11 +45,14 @@ pub struct Replication {
 
 struct State {
     shared: Arc<Shared>,
+    log: Arc<Appender>,
     history: History,
     /// Present while this server is a replica.
     link: Option<Arc<Link>>,
     /// The transaction that has promoted this server may still be running.
     promoting: bool,
+    /// Present from FAILOVER until the new primary has answered.
+    failover: Option<Arc<Failover>>,
     /// Whether the journal feeds the stream.
     feeding: bool,
     /// What the journal has appended and not yet committed.
@@ -77,9 +84,11 @@ impl Replication {
         let link = config.replicaof.clone().map(Link::new);
         let state = State {
             shared: shared.clone(),
+            log: persistence.appender.clone(),
             history: History::new(),
             link: link.clone(),
             promoting: false,
+            failover: None,
             feeding: false,
             staged: Chain::default(),
             replicas: Vec::new(),

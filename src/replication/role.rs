@@ -23,8 +23,10 @@ impl State {
         let not_whole = self.shared.gates.get().contains(Gates::INCOMPLETE_DATA);
         let stale = |link: &Arc<Link>| not_whole || !config.replica_serve_stale_data && !link.is_up();
         self.shared.gates.set(Gates::FOLLOWING, self.link.is_some() || self.promoting);
-        self.shared.gates.set(Gates::READ_ONLY, self.link.is_some() && config.replica_read_only);
-        self.shared.gates.set(Gates::STALE, self.link.as_ref().is_some_and(stale));
+        // During a failover writes wait instead, since this server may yet stay the primary.
+        let is_replica = self.link.is_some() && self.failover.is_none();
+        self.shared.gates.set(Gates::READ_ONLY, is_replica && config.replica_read_only);
+        self.shared.gates.set(Gates::STALE, is_replica && self.link.as_ref().is_some_and(stale));
         self.guard_writes(config);
     }
 }
@@ -40,7 +42,6 @@ impl Replication {
     /// Becomes a replica of `primary`. Every shard must be held.
     pub(super) fn become_replica(self: &Arc<Self>, ctx: &mut Ctx<'_>, primary: Endpoint) -> Result {
         record_primary(ctx, Some(primary.clone()))?;
-        log::info!("Following {primary}, as {} has asked", ctx.caller.client.peer.address);
         let link = Link::new(primary);
         let mut state = self.state.lock();
         match state.link.replace(link.clone()) {
@@ -62,7 +63,6 @@ impl Replication {
         record_primary(ctx, None)?;
         let mut state = self.state.lock();
         let Some(link) = state.link.take() else { return Ok(()) };
-        log::info!("Now a primary, as {} has asked", ctx.caller.client.peer.address);
         link.stop();
         ctx.shared.gates.set(Gates::INCOMPLETE_DATA, false);
         // The rest of a transaction comes before the mark, so what it expired or wrote would not reach replicas.

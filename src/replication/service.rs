@@ -6,9 +6,14 @@ use crate::clients::Client;
 use crate::config::{Config, Endpoint};
 use crate::resp::{Args, Error, Result};
 use crate::runtime::Ctx;
-use crate::runtime::services::{ReplicationService, Reporter, Role, SettingsListener};
+use crate::runtime::services::{
+    FailoverPlan, ReplicationService, Reporter, Role, SettingsListener, StreamPosition, WaitGoal,
+};
+use crossbeam_channel::Sender;
 use std::sync::Arc;
 use std::time::Duration;
+
+const FAILING_OVER: Error = Error::fixed("NOMASTERLINK Can't SYNC while failing over");
 
 impl ReplicationService for Replication {
     fn role(&self) -> Role {
@@ -38,11 +43,18 @@ impl ReplicationService for Replication {
     }
 
     fn follow(self: Arc<Self>, ctx: &mut Ctx<'_>, primary: Endpoint) -> Result {
-        self.become_replica(ctx, primary)
+        self.become_replica(ctx, primary.clone())?;
+        log::info!("Following {primary}, as {} has asked", ctx.caller.client.peer.address);
+        Ok(())
     }
 
     fn promote(self: Arc<Self>, ctx: &mut Ctx<'_>) -> Result {
-        self.become_primary(ctx)
+        let was_replica = self.state.lock().link.is_some();
+        self.become_primary(ctx)?;
+        if was_replica {
+            log::info!("Now a primary, as {} has asked", ctx.caller.client.peer.address);
+        }
+        Ok(())
     }
 
     fn take_over(self: Arc<Self>, ctx: &mut Ctx<'_>, stream_id: &[u8]) -> Result {
@@ -52,10 +64,16 @@ impl ReplicationService for Replication {
         if self.state.lock().history.id.as_bytes() != stream_id {
             return Err(Error::fixed("ERR PSYNC FAILOVER replid must match my replid."));
         }
-        self.become_primary(ctx)
+        if self.state.lock().failover.is_some() {
+            return Err(FAILING_OVER);
+        }
+        self.promote(ctx)
     }
 
     fn add_replica(self: Arc<Self>, ctx: &mut Ctx<'_>, from: Option<(&[u8], i64)>) -> Result {
+        if self.state.lock().failover.is_some() {
+            return Err(FAILING_OVER);
+        }
         self.admit(ctx, from)
     }
 
@@ -67,12 +85,33 @@ impl ReplicationService for Replication {
         Ok(())
     }
 
-    fn acknowledge(&self, config: &Config, client: &Client, offset: u64) {
-        self.state.lock().acknowledge(config, client, offset);
+    fn acknowledge(&self, config: &Config, client: &Client, offset: u64, synced_offset: Option<u64>) {
+        self.state.lock().acknowledge(config, client, offset, synced_offset);
     }
 
-    fn wait(self: Arc<Self>, ctx: &mut Ctx<'_>, replicas: usize, timeout: Option<Duration>) -> Result {
-        self.wait_for_replicas(ctx, replicas, timeout)
+    fn wait(self: Arc<Self>, ctx: &mut Ctx<'_>, goal: WaitGoal, timeout: Option<Duration>) -> Result {
+        self.wait_for_writes(ctx, goal, timeout)
+    }
+
+    fn log_synced(&self) {
+        self.state.lock().answer_waits();
+    }
+
+    fn start_failover(self: Arc<Self>, plan: FailoverPlan) -> Result {
+        self.begin_failover(plan)
+    }
+
+    fn abort_failover(self: Arc<Self>, ctx: &mut Ctx<'_>) -> Result {
+        let reason = format!("{} has aborted it", ctx.caller.client.peer.address);
+        self.give_up_failover(ctx, &reason)?.then_some(()).ok_or(Error::fixed("ERR No failover in progress."))
+    }
+
+    fn report_position(self: Arc<Self>, ctx: &Ctx<'_>, sender: Sender<StreamPosition>) {
+        self.send_position(ctx, sender);
+    }
+
+    fn continue_from(self: Arc<Self>, ctx: &Ctx<'_>, position: StreamPosition) {
+        self.resume_stream(ctx, position);
     }
 
     fn client_closed(&self, client: &Client) {
@@ -102,6 +141,9 @@ impl SettingsListener for Replication {
     fn apply_config(&self, ctx: &mut Ctx<'_>, old: &Config) {
         let mut state = self.state.lock();
         state.history.limit_backlog(ctx.config().repl_backlog_size);
+        if !ctx.config().appendonly {
+            state.refuse_waits_for_own_log();
+        }
         if old.replicaof == ctx.config().replicaof {
             state.update_gates(ctx.config());
         }

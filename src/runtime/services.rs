@@ -5,6 +5,7 @@ use super::Ctx;
 use crate::clients::{Client, Waiter};
 use crate::config::{Config, Endpoint, ShutdownOptions};
 use crate::resp::{Args, Error, Result};
+use crossbeam_channel::Sender;
 use parking_lot::{Mutex, RwLock};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -63,6 +64,34 @@ pub enum Role {
     Replica { primary: Endpoint, link_state: &'static str, offset: Option<u64> },
 }
 
+/// What WAIT or WAITAOF waits for.
+#[derive(Clone, Copy)]
+pub struct WaitGoal {
+    pub replicas: usize,
+    /// Only writes that are synced to a log count.
+    pub on_disk: bool,
+    /// They must be synced to this server's log too.
+    pub on_own_disk: bool,
+}
+
+/// The options of FAILOVER.
+#[derive(Default)]
+pub struct FailoverPlan {
+    /// Without one, the first replica that has the whole stream takes over.
+    pub target: Option<Endpoint>,
+    pub timeout: Option<Duration>,
+    /// At the timeout the target takes over with what it has.
+    pub force: bool,
+}
+
+/// The place in a stream of changes that a snapshot's data stands at.
+pub struct StreamPosition {
+    pub id: String,
+    pub offset: u64,
+    /// The database that the stream has selected there.
+    pub db: usize,
+}
+
 /// Follows a primary and feeds replicas. The methods that change the role or add a replica need every shard held.
 pub trait ReplicationService: Send + Sync {
     fn role(&self) -> Role;
@@ -77,9 +106,20 @@ pub trait ReplicationService: Send + Sync {
     fn add_replica(self: Arc<Self>, ctx: &mut Ctx<'_>, from: Option<(&[u8], i64)>) -> Result;
     /// Takes pairs of options and values by which a client describes itself before it asks for the stream.
     fn describe_replica(&self, client: &Client, options: Args<'_>) -> Result;
-    fn acknowledge(&self, config: &Config, client: &Client, offset: u64);
-    /// Replies with the number of replicas that have every earlier write, once there are so many.
-    fn wait(self: Arc<Self>, ctx: &mut Ctx<'_>, replicas: usize, timeout: Option<Duration>) -> Result;
+    /// A replica has applied the stream up to `offset`, and synced it to its log up to `synced_offset`.
+    fn acknowledge(&self, config: &Config, client: &Client, offset: u64, synced_offset: Option<u64>);
+    /// Replies with how far every earlier write has come, once that meets the goal.
+    fn wait(self: Arc<Self>, ctx: &mut Ctx<'_>, goal: WaitGoal, timeout: Option<Duration>) -> Result;
+    /// More of the append-only log is on disk. Any thread may call it.
+    fn log_synced(&self);
+    /// Begins to hand the primary's role to a replica.
+    fn start_failover(self: Arc<Self>, plan: FailoverPlan) -> Result;
+    fn abort_failover(self: Arc<Self>, ctx: &mut Ctx<'_>) -> Result;
+    /// Sends the stream's position as of this task, which holds every shard and changes nothing. Where there is none
+    /// that anybody could continue from, the sender is dropped.
+    fn report_position(self: Arc<Self>, ctx: &Ctx<'_>, sender: Sender<StreamPosition>);
+    /// The data that the start has loaded stands at `position`. The task holds every shard and changes nothing.
+    fn continue_from(self: Arc<Self>, ctx: &Ctx<'_>, position: StreamPosition);
     fn client_closed(&self, client: &Client);
     /// Gives whether there was a link to close.
     fn close_primary_link(&self) -> bool;

@@ -131,7 +131,7 @@ def test_failover_hands_over_to_mayfly(start, leader):
     assert syncs(new) == (0, 1)
 
 
-def test_the_guides_way_back_loses_no_write(start):
+def test_swapping_roles_by_hand_loses_no_write(start):
     old, new = start(), start("redis")
     follow(new, old)
 

@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use crate::clients::ClientClass;
+use crate::commands::collection::parse_count;
 use crate::commands::prelude::*;
 use crate::config::Endpoint;
-use crate::runtime::services::Role;
+use crate::cores::Gates;
+use crate::runtime::services::{FailoverPlan, Role, WaitGoal};
 use crate::runtime::{Nesting, blocking};
 use crate::text::parse_int;
 
@@ -27,6 +29,18 @@ const SYNC: Command = Command {
     route: Route::Admin,
     summary: "Turns the connection into a snapshot, followed by the stream of changes.",
     run: |ctx, _| sync(ctx, None),
+    ..Command::ROW
+};
+
+const WAIT: Command = Command {
+    name: "wait",
+    arity: 3,
+    flags: flags!(BLOCKING),
+    group: Group::Generic,
+    categories: Categories::CONNECTION,
+    syntax: "numreplicas timeout",
+    summary: "Waits until so many replicas have every earlier write, and counts those that do.",
+    run: wait,
     ..Command::ROW
 };
 
@@ -62,20 +76,31 @@ pub const COMMANDS: &[Command] = &[
         ..Command::ROW
     },
     Command {
-        name: "wait",
-        arity: 3,
-        flags: flags!(BLOCKING),
-        group: Group::Generic,
-        categories: Categories::CONNECTION,
-        syntax: "numreplicas timeout",
-        summary: "Waits until so many replicas have every earlier write, and counts those that do.",
-        run: wait,
+        name: "failover",
+        arity: -1,
+        flags: flags!(ADMIN | NOSCRIPT | STALE),
+        route: Route::Admin,
+        syntax: "[TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]",
+        summary: "Pauses writes until a replica has them all, and then swaps roles with it.",
+        run: failover,
         ..Command::ROW
+    },
+    WAIT,
+    Command {
+        name: "waitaof",
+        arity: 4,
+        syntax: "numlocal numreplicas timeout",
+        summary: "Waits until every earlier write is synced to the log here and on so many replicas, and counts both.",
+        run: waitaof,
+        ..WAIT
     },
 ];
 
 fn replicaof(ctx: &mut Ctx, args: Args) -> Result {
     let replication = ctx.shared.services.replication()?;
+    if ctx.shared.gates.get().contains(Gates::FAILING_OVER) {
+        return Err(Error::fixed("ERR REPLICAOF not allowed while failing over."));
+    }
     match Endpoint::parse(&args[1], &args[2]).map_err(|reason| Error::new(format!("ERR {reason}")))? {
         None => replication.promote(ctx)?,
         Some(_) if ctx.caller.client.class() == ClientClass::Replica => {
@@ -102,7 +127,7 @@ fn sync(ctx: &mut Ctx, from: Option<(&[u8], i64)>) -> Result {
 fn psync(ctx: &mut Ctx, args: Args) -> Result {
     let from = (&args[1], args.int(2)?);
     args.from(3 + usize::from(args.is(3, "failover"))).finish()?;
-    // The FAILOVER command of Redis and Valkey: our primary has paused its writes, and we have them all.
+    // Our primary has been sent FAILOVER: it has paused its writes, and we have them all.
     if args.len() > 3 {
         ctx.shared.services.replication()?.take_over(ctx, from.0)?;
     }
@@ -115,8 +140,10 @@ fn replconf(ctx: &mut Ctx, args: Args) -> Result {
     }
     let (replication, client) = (ctx.shared.services.replication()?, &ctx.caller.client);
     if args.is(1, "ack") || args.is(1, "getack") {
-        if let Some(offset) = parse_int(&args[2]).and_then(|offset| u64::try_from(offset).ok()) {
-            replication.acknowledge(ctx.config(), client, offset);
+        let offset_at = |word: usize| parse_int(&args[word]).and_then(|offset| u64::try_from(offset).ok());
+        if let Some(offset) = offset_at(2) {
+            let synced_offset = args.is(3, "fack").then(|| offset_at(4)).flatten();
+            replication.acknowledge(ctx.config(), client, offset, synced_offset);
         }
         // These have no reply, except where EXEC has promised one.
         if ctx.place == Nesting::Top {
@@ -155,7 +182,51 @@ fn role(ctx: &mut Ctx, _: Args) -> Result {
 
 fn wait(ctx: &mut Ctx, args: Args) -> Result {
     let replicas = usize::try_from(args.int(1)?).unwrap_or(0);
-    let timeout_ms = blocking::parse_timeout_ms(ctx, &args[2])?;
+    wait_for(ctx, WaitGoal { replicas, on_disk: false, on_own_disk: false }, &args[2])
+}
+
+fn waitaof(ctx: &mut Ctx, args: Args) -> Result {
+    let on_own_disk = match args.int(1)? {
+        count @ (0 | 1) => count == 1,
+        _ => return Err(Error::fixed("ERR value is out of range, value must between 0 and 1")),
+    };
+    let replicas = parse_count(&args[2], 0, Error::NOT_POSITIVE)?;
+    wait_for(ctx, WaitGoal { replicas, on_disk: true, on_own_disk }, &args[3])
+}
+
+fn wait_for(ctx: &mut Ctx, goal: WaitGoal, timeout: &[u8]) -> Result {
+    let timeout_ms = blocking::parse_timeout_ms(ctx, timeout)?;
     let timeout = (timeout_ms > 0).then(|| Duration::from_millis(timeout_ms as u64));
-    ctx.shared.services.replication()?.wait(ctx, replicas, timeout)
+    ctx.shared.services.replication()?.wait(ctx, goal, timeout)
+}
+
+fn failover(ctx: &mut Ctx, args: Args) -> Result {
+    let replication = ctx.shared.services.replication()?;
+    if args.len() == 2 && args.is(1, "abort") {
+        replication.abort_failover(ctx)?;
+    } else {
+        replication.start_failover(parse_failover(args.from(1))?)?;
+    }
+    ctx.reply.ok();
+    Ok(())
+}
+
+fn parse_failover(mut words: Args) -> Result<FailoverPlan> {
+    let mut plan = FailoverPlan::default();
+    while !words.is_empty() {
+        if plan.timeout.is_none() && words.eat("timeout") {
+            let timeout_ms = u64::try_from(words.int_value()?).ok().filter(|&timeout_ms| timeout_ms > 0);
+            let timeout_ms = timeout_ms.ok_or(Error::fixed("ERR FAILOVER timeout must be greater than 0"))?;
+            plan.timeout = Some(Duration::from_millis(timeout_ms));
+        } else if plan.target.is_none() && words.eat("to") {
+            let host = String::from_utf8_lossy(words.value()?).into_owned();
+            // No replica that could take over has port 0.
+            plan.target = Some(Endpoint { host, port: words.int_value()?.try_into().unwrap_or(0) });
+        } else if !plan.force && words.eat("force") {
+            plan.force = true;
+        } else {
+            return Err(Error::SYNTAX);
+        }
+    }
+    Ok(plan)
 }

@@ -4,7 +4,7 @@
 //! A second thread does the fsyncs of `everysec`, which replies do not wait for.
 //!
 //! A failed write is retried until it succeeds. A failed fsync may have lost pages, so only a rewrite mends it.
-//! Until then new writes are refused. Lock order: journal, then `files`, then `inbox`.
+//! Until then new writes are refused. Lock order: journal, `files`, replication's state, `inbox`.
 
 use std::io;
 use std::sync::Arc;
@@ -35,6 +35,8 @@ pub struct Appender {
     live: AtomicBool,
     has_file: AtomicBool,
     needs_rewrite: AtomicBool,
+    /// The stream offset up to which the log is known to be on disk.
+    synced: AtomicU64,
     /// The size of all files: now, and after the last rewrite or load.
     pub size: AtomicU64,
     pub base_size: AtomicU64,
@@ -102,9 +104,19 @@ impl JournalSink for Appender {
 impl Appender {
     pub fn start(shared: Arc<Shared>) -> Arc<Self> {
         let (unsynced, sync_requests) = bounded(1);
-        let (inbox, arrived, files, live, has_file, needs_rewrite, size, base_size) = Default::default();
-        let appender =
-            Arc::new(Self { shared, inbox, arrived, files, unsynced, live, has_file, needs_rewrite, size, base_size });
+        let appender = Arc::new(Self {
+            shared,
+            inbox: Mutex::default(),
+            arrived: Condvar::new(),
+            files: Mutex::default(),
+            unsynced,
+            live: false.into(),
+            has_file: false.into(),
+            needs_rewrite: false.into(),
+            synced: 0.into(),
+            size: 0.into(),
+            base_size: 0.into(),
+        });
         let (writer, syncer) = (appender.clone(), appender.clone());
         spawn_thread("mayfly-log", move || writer.keep_writing());
         spawn_thread("mayfly-fsync", move || syncer.keep_syncing(&sync_requests));
@@ -122,6 +134,28 @@ impl Appender {
 
     pub fn needs_rewrite(&self) -> bool {
         self.needs_rewrite.load(SeqCst)
+    }
+
+    /// The stream offset after all that the journal has appended.
+    pub fn end(&self) -> u64 {
+        self.inbox.lock().end
+    }
+
+    /// Whether a power cut would leave the data as it was when `end` gave `offset`, or later.
+    pub fn is_synced(&self, offset: u64) -> bool {
+        self.is_live() && !self.needs_rewrite() && self.synced.load(SeqCst) >= offset
+    }
+
+    /// Has what is written so far synced within a second.
+    pub fn sync_soon(&self) {
+        let _ = self.unsynced.try_send(());
+    }
+
+    pub(super) fn note_synced(&self, offset: u64) {
+        self.synced.fetch_max(offset, SeqCst);
+        if let Some(replication) = self.shared.services.replication.get() {
+            replication.log_synced();
+        }
     }
 
     pub fn waiting_bytes(&self) -> usize {
@@ -222,9 +256,10 @@ impl Appender {
         self.size.fetch_add(files.write_backlog(), SeqCst);
         if let (FsyncPolicy::Always, Some(current), None) = (policy, &files.current, files.error()) {
             files.sync_error = current.file.sync().err();
+            files.written().into_iter().for_each(|offset| self.note_synced(offset));
         }
         if policy == FsyncPolicy::EverySecond {
-            let _ = self.unsynced.try_send(());
+            self.sync_soon();
         }
         let failed = files.error().is_some();
         self.needs_rewrite.store(files.sync_error.is_some(), SeqCst);
@@ -263,10 +298,14 @@ impl Appender {
     fn keep_syncing(&self, requests: &Receiver<()>) {
         while requests.recv().is_ok() {
             let due = Instant::now() + Duration::from_secs(1);
-            let file = self.files.lock().current.as_ref().map(|current| current.file.clone());
+            let files = self.files.lock();
+            let (file, written) = (files.current.as_ref().map(|current| current.file.clone()), files.written());
+            drop(files);
             if file.is_some_and(|file| file.sync().is_err()) {
                 // The file remembers, so this finds the failure again unless a rewrite has replaced the file.
                 let _ = self.sync();
+            } else if let Some(offset) = written {
+                self.note_synced(offset);
             }
             std::thread::sleep(due.saturating_duration_since(Instant::now()));
         }
@@ -276,6 +315,11 @@ impl Appender {
 impl Files {
     fn error(&self) -> Option<&io::Error> {
         self.write_error.as_ref().or(self.sync_error.as_ref())
+    }
+
+    /// The stream offset that syncing `current` would make safe.
+    pub(super) fn written(&self) -> Option<u64> {
+        (self.current.is_some() && self.sync_error.is_none()).then_some(self.backlog_start)
     }
 
     /// Returns by how much `current` grew.

@@ -14,7 +14,7 @@ mod recover;
 mod replay;
 mod rewrite;
 
-pub(super) use appender::Appender;
+pub use appender::Appender;
 pub(super) use directory::Directory;
 #[cfg(fuzzing)]
 pub(crate) use manifest::Manifest;

@@ -70,7 +70,7 @@ impl Appender {
 
     /// Makes the new files the log. Replies wait meanwhile, so the new log lacks nothing that was acknowledged.
     fn switch(&self, draft: &mut Replacement, base_size: u64) -> io::Result<()> {
-        self.change_files(|files| {
+        let synced = self.change_files(|files| -> io::Result<_> {
             let next = files.next.take().transpose()?;
             next.as_ref().map_or(Ok(()), |next| next.file.sync())?;
             draft.rename()?;
@@ -79,7 +79,9 @@ impl Appender {
             self.base_size.store(size, SeqCst);
             files.sync_error = draft.sync_name().err().filter(|_| next.is_some());
             files.current = next;
-            Ok(())
-        })
+            Ok(files.written())
+        })?;
+        synced.into_iter().for_each(|offset| self.note_synced(offset));
+        Ok(())
     }
 }

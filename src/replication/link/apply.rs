@@ -124,6 +124,7 @@ impl Applying {
         if !is_parallel || held.contains(0) {
             let mut state = self.replication.state.lock();
             state.history.db = block.last_db;
+            state.history.has_scripts |= block.has_scripts;
             state.extend(block.bytes());
         }
     }

@@ -26,6 +26,7 @@ pub struct Block {
     pub entries: Vec<Entry>,
     /// The primary wants to hear when this is applied.
     pub asks_for_ack: bool,
+    pub has_scripts: bool,
     /// The database that is selected after it.
     pub last_db: usize,
 }
@@ -91,7 +92,7 @@ impl Block {
         }
         self.spans.clear();
         self.entries.clear();
-        (self.len, self.asks_for_ack) = (0, false);
+        (self.len, self.asks_for_ack, self.has_scripts) = (0, false, false);
         self.room(bytes.len()).copy_from_slice(bytes);
         self.len = bytes.len();
     }
@@ -151,7 +152,7 @@ impl Splitter {
 
     /// What can be refused before its transaction has begun to run is refused here.
     fn note(&mut self, shared: &Shared, first_span: usize) -> Result<(), String> {
-        let Block { buffer, spans, entries, asks_for_ack, .. } = &mut self.block;
+        let Block { buffer, spans, entries, asks_for_ack, has_scripts, .. } = &mut self.block;
         let args = Args::new(&buffer[self.parsed..], &spans[first_span..]);
         let refusal = |why: &str| Err(format!("cannot apply {}: {why}", name_of(args)));
         let command = match shared.table.resolve(args) {
@@ -159,6 +160,7 @@ impl Splitter {
             Err(unknown) if unknown.command.is_some() => return refusal("Mayfly has no such form of it"),
             Err(_) => return refusal("Mayfly has no such command"),
         };
+        *has_scripts |= matches!(command.name, "eval" | "evalsha" | "script|load");
         match command.name {
             "multi" if !self.in_transaction => self.in_transaction = true,
             "exec" if self.in_transaction => self.in_transaction = false,
@@ -168,7 +170,9 @@ impl Splitter {
             }
             "multi" | "exec" => return refusal("it is out of place"),
             "hsetex" if let Err(error) = check_replayed_hsetex(args) => return refusal(&error.to_string()),
-            _ if !command.may_be_replayed() => return refusal("it is not a change to the data"),
+            _ if !command.may_be_replayed() => {
+                return refusal("it is not a change to the data");
+            }
             _ => entries.push(Entry {
                 start: self.parsed,
                 spans: first_span..spans.len(),

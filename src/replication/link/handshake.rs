@@ -68,11 +68,11 @@ impl Follower {
         introduce(wire, &config)?;
         let state = self.replication.state.lock();
         let from = state.history.is_recorded().then(|| (state.history.id.clone(), state.history.offset + 1));
+        let hands_over = state.failover.is_some();
         drop(state);
-        let reply = match &from {
-            Some((id, first_missing)) => ask(wire, &["PSYNC", id, &first_missing.to_string()])?,
-            None => ask(wire, &["PSYNC", "?", "-1"])?,
-        };
+        let (id, first_missing) = from.clone().map_or(("?".into(), "-1".into()), |(id, first)| (id, first.to_string()));
+        let words = ["PSYNC", &id, &first_missing, "FAILOVER"];
+        let reply = ask(wire, &words[..3 + usize::from(hands_over)])?;
         let is_id = |id: &str| id.len() == 40 && id.bytes().all(|byte| byte.is_ascii_alphanumeric());
         let answer = match reply.split(' ').collect::<Vec<_>>()[..] {
             ["+CONTINUE"] if from.is_some() => Some(Answer::Continue { id: None }),
@@ -83,6 +83,27 @@ impl Follower {
             }
             _ => None,
         };
-        answer.ok_or_else(|| refused("PSYNC", &reply))
+        let answer = answer.ok_or_else(|| refused("PSYNC", &reply));
+        if hands_over {
+            self.settle_failover(answer.as_ref().err().map(io::Error::to_string));
+        }
+        answer
+    }
+
+    /// The replica has taken over, or has refused to and leaves this server the primary.
+    fn settle_failover(&self, refusal: Option<String>) {
+        let (shared, replication, link) = (&self.replication.shared, self.replication.clone(), self.link.clone());
+        shared.run(shared.placement.all(), move |ctx| match refusal {
+            _ if link.is_stopped() => {}
+            None => {
+                log::info!("The failover is complete: {} is the primary", link.primary);
+                replication.state.lock().end_failover(ctx.config());
+            }
+            Some(refusal) => {
+                if let Err(error) = replication.give_up_failover(ctx, &refusal) {
+                    log::error!("The failover is stuck: {error}");
+                }
+            }
+        });
     }
 }

@@ -5,6 +5,7 @@
 
 mod apply;
 mod block;
+mod durability;
 mod handshake;
 mod parallel;
 mod snapshot;

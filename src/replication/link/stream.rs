@@ -62,7 +62,7 @@ impl Follower {
                 shared.submit(Arc::new(applying).into_task(plan));
                 under_way.wait_for_at_most(if asks_for_ack { 0 } else { BLOCKS_UNDER_WAY }, wire)?;
                 if asks_for_ack {
-                    wire.acknowledge()?;
+                    wire.answer_getack()?;
                 }
             }
             parsed.map_err(Failure::Lasting)?;

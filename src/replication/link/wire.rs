@@ -7,14 +7,17 @@ use std::time::{Duration, Instant};
 use rustls::pki_types::ServerName;
 use rustls::{ClientConnection, StreamOwned};
 
+use super::durability::Durability;
 use super::{Follower, stopped};
-use crate::config::{Config, Endpoint, tls};
+use crate::config::{Config, Endpoint, FsyncPolicy, tls};
 use crate::replication::closed;
 use crate::resp::write_command;
 
 /// Together these keep signs of life at most a second apart.
 pub const READ_TIMEOUT: Duration = Duration::from_millis(250);
 const PULSE_AFTER: Duration = Duration::from_millis(750);
+/// The timeout of a read while the primary may be waiting to hear that the log is synced.
+const SYNC_POLL: Duration = Duration::from_millis(1);
 const MAX_LINE_BYTES: usize = 4096;
 
 pub trait Transport: Read + Write {}
@@ -32,8 +35,18 @@ pub enum Heartbeat {
 pub struct Wire<'a> {
     follower: &'a Follower,
     transport: Box<dyn Transport>,
+    /// The one under `transport`.
+    socket: TcpStream,
     pub heartbeat: Heartbeat,
     last_sent: Instant,
+    durability: Durability,
+    /// The synced offset that the primary has been told, and the one that it has asked about and is still owed.
+    reported_synced: Option<u64>,
+    owed_synced: Option<u64>,
+}
+
+fn syncs_log(config: &Config) -> bool {
+    config.appendonly && config.appendfsync != FsyncPolicy::Never
 }
 
 fn dial(primary: &Endpoint, timeout: Duration) -> io::Result<TcpStream> {
@@ -71,7 +84,16 @@ impl<'a> Wire<'a> {
             socket => Box::new(socket),
         };
         socket.set_read_timeout(Some(READ_TIMEOUT))?;
-        Ok(Self { follower, transport, heartbeat: Heartbeat::None, last_sent: Instant::now() })
+        Ok(Self {
+            follower,
+            transport,
+            socket,
+            heartbeat: Heartbeat::None,
+            last_sent: Instant::now(),
+            durability: Durability::new(),
+            reported_synced: None,
+            owed_synced: None,
+        })
     }
 
     fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
@@ -86,23 +108,45 @@ impl<'a> Wire<'a> {
         self.write(&request)
     }
 
-    /// Tells the primary how much of its stream is applied.
-    pub fn acknowledge(&mut self) -> io::Result<()> {
-        let offset = self.follower.replication.state.lock().history.offset;
+    /// Tells the primary how much of its stream is applied, which it returns, and how much is synced to the log.
+    pub fn acknowledge(&mut self) -> io::Result<u64> {
+        let replication = &self.follower.replication;
+        let offset = replication.state.lock().history.offset;
         // After a promotion the offset counts this server's own writes.
         if self.follower.link.is_stopped() {
             return Err(stopped());
         }
-        self.send(&["REPLCONF", "ACK", itoa::Buffer::new().format(offset)])
+        let (mut words, config) =
+            (vec!["REPLCONF".into(), "ACK".into(), offset.to_string()], replication.shared.config());
+        if config.appendonly {
+            self.durability.track(replication, offset);
+        }
+        self.reported_synced = self.durability.synced_offset(replication);
+        words.extend(self.reported_synced.into_iter().flat_map(|synced| ["FACK".into(), synced.to_string()]));
+        if self.owed_synced.take_if(|owed| self.reported_synced >= Some(*owed) || !syncs_log(&config)).is_some() {
+            self.socket.set_read_timeout(Some(READ_TIMEOUT))?;
+        }
+        self.send(&words).map(|()| offset)
+    }
+
+    /// WAITAOF may be behind the question, so a second answer follows as soon as the log is synced that far.
+    pub fn answer_getack(&mut self) -> io::Result<()> {
+        let offset = self.acknowledge()?;
+        if syncs_log(&self.follower.replication.shared.config()) && self.owed_synced.replace(offset).is_none() {
+            self.socket.set_read_timeout(Some(SYNC_POLL))?;
+        }
+        Ok(())
     }
 
     /// Sends a sign of life if one is due.
     pub fn keep_alive(&mut self) -> io::Result<()> {
+        let has_news = self.owed_synced.is_some()
+            && self.durability.synced_offset(&self.follower.replication) > self.reported_synced;
         match self.heartbeat {
-            _ if self.last_sent.elapsed() < PULSE_AFTER => Ok(()),
+            _ if self.last_sent.elapsed() < PULSE_AFTER && !has_news => Ok(()),
             Heartbeat::None => Ok(()),
             Heartbeat::EmptyLine => self.write(b"\n"),
-            Heartbeat::Ack => self.acknowledge(),
+            Heartbeat::Ack => self.acknowledge().map(drop),
         }
     }
 

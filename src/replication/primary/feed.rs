@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::Thread;
 
 use super::replicas::{Phase, Replica};
+use crate::cores::Gates;
 use crate::memory::SharedBytes;
 use crate::replication::{Replication, State};
 use crate::resp::write_command;
@@ -62,6 +63,11 @@ impl State {
             staged.clear(KEPT_STAGING_BYTES);
             self.staged = staged;
         }
+    }
+
+    /// Whether a shutdown or a failover needs the stream to end where it is.
+    pub(super) fn is_stream_held(&self) -> bool {
+        self.shared.gates.get().intersects(Gates::STREAM_HELD)
     }
 
     /// Adds a command of our own that changes nothing. A replica's stream is its primary's, byte for byte.

@@ -33,6 +33,8 @@ pub struct Replica {
     pub(super) window: Window,
     pub(super) queue: Queue,
     pub(super) acked: Option<u64>,
+    /// How much of the stream it has synced to its log.
+    pub(super) acked_on_disk: Option<u64>,
     /// The time of the last ACK, or else of the end of the snapshot.
     pub(super) acked_at: Instant,
 }
@@ -68,6 +70,10 @@ impl Replica {
         self.acked.unwrap_or(0)
     }
 
+    pub fn has_applied(&self, offset: u64) -> bool {
+        self.acked >= Some(offset)
+    }
+
     pub fn lag_seconds(&self) -> u64 {
         if self.is_synced() { self.acked_at.elapsed().as_secs() } else { 0 }
     }
@@ -95,6 +101,7 @@ impl Replication {
             phase: Phase::Queued,
             queue: Queue::default(),
             acked: None,
+            acked_on_disk: None,
             acked_at: Instant::now(),
         };
         if from.is_some_and(|(id, first_missing)| state.resume(ctx.config(), &mut replica, id, first_missing)) {
@@ -138,9 +145,16 @@ impl State {
         self.replicas.iter_mut().find(|replica| replica.client.address == client.address)
     }
 
-    pub(in crate::replication) fn acknowledge(&mut self, config: &Config, client: &Client, offset: u64) {
+    pub(in crate::replication) fn acknowledge(
+        &mut self,
+        config: &Config,
+        client: &Client,
+        offset: u64,
+        synced_offset: Option<u64>,
+    ) {
         let Some(replica) = self.replica(client).filter(|replica| replica.is_synced()) else { return };
         (replica.acked, replica.acked_at) = (replica.acked.max(Some(offset)), Instant::now());
+        replica.acked_on_disk = replica.acked_on_disk.max(synced_offset);
         replica.phase = Phase::Online;
         self.answer_waits();
         self.guard_writes(config);

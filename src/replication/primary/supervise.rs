@@ -66,7 +66,7 @@ impl Replication {
 
 impl State {
     fn tend_replicas(&mut self, config: &Config, tick: u64) {
-        if tick.is_multiple_of(config.repl_ping_replica_period) {
+        if tick.is_multiple_of(config.repl_ping_replica_period) && !self.is_stream_held() {
             self.signal(&["PING"]);
         }
         let now_ms = self.shared.clock.unix_ms();

@@ -59,6 +59,7 @@ pub fn clients(ctx: &Ctx, out: &mut String) {
     let (paused, left_ms) = match ctx.shared.gates.pause_end_ms.load(Relaxed).saturating_sub(ctx.now_ms()).max(0) {
         left_ms if ctx.gates().contains(Gates::ALL_PAUSED) => ("all", left_ms),
         left_ms if ctx.gates().contains(Gates::WRITES_PAUSED) => ("write", left_ms),
+        _ if ctx.gates().contains(Gates::FAILING_OVER) => ("write", 0),
         _ => ("none", 0),
     };
     fields!(out, {
