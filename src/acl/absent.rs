@@ -4,7 +4,7 @@
 const ABSENT: &str = "\
     asking client|caching client|getredir client|import-source client|tracking client|trackinginfo cluster \
     clusterscan commandlog debug hexpire hexpireat hexpiretime hgetex hpersist hpexpire hpexpireat \
-    hpexpiretime hpttl httl migrate module|load module|loadex module|unload readonly readwrite xack \
+    hpexpiretime hpttl httl module|load module|loadex module|unload readonly readwrite xack \
     xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup xrevrange xsetid xtrim";
 
 /// `name` is in lower case, and may go on with a subcommand or first argument.

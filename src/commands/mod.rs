@@ -17,6 +17,7 @@ mod hash;
 mod hyperloglog;
 mod keyspace;
 mod list;
+mod migrate;
 mod pubsub;
 mod scripting;
 mod set;
@@ -58,6 +59,7 @@ pub const FAMILIES: &[&[Command]] = &[
     expiry::COMMANDS,
     delete::COMMANDS,
     dump::COMMANDS,
+    migrate::COMMANDS,
     keyspace::inspect::COMMANDS,
     keyspace::relocate::COMMANDS,
     keyspace::scan::COMMANDS,

@@ -16,6 +16,7 @@ mod failover;
 mod history;
 mod info;
 mod link;
+mod migration;
 mod primary;
 mod restart;
 mod role;
@@ -35,6 +36,7 @@ use crate::runtime::Shared;
 use failover::Failover;
 use history::History;
 use link::Link;
+pub use migration::Migration;
 use primary::{Replica, ReplicaOptions, Wait};
 
 pub struct Replication {

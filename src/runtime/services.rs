@@ -127,6 +127,34 @@ pub trait ReplicationService: Send + Sync {
     fn let_replicas_catch_up(&self, may_wait: &dyn Fn() -> bool);
 }
 
+/// Where MIGRATE sends keys.
+#[derive(Clone, PartialEq)]
+pub struct Destination {
+    pub server: Endpoint,
+    /// The arguments of AUTH, if any.
+    pub credentials: Vec<Vec<u8>>,
+    pub db: i64,
+}
+
+/// What has come of a migration.
+pub struct Delivery {
+    /// For each request that has been answered, in order, whether it has succeeded.
+    pub accepted: Vec<bool>,
+    /// The first thing that has gone wrong.
+    pub outcome: Result,
+}
+
+/// Sends commands to another server.
+pub trait MigrationService: Send + Sync {
+    /// Sends `requests` and reads their replies. It blocks the calling thread, for at most `timeout` at a time.
+    fn deliver(
+        self: Arc<Self>,
+        to: &Destination,
+        timeout: Duration,
+        requests: &mut dyn Iterator<Item = Vec<u8>>,
+    ) -> Delivery;
+}
+
 /// Any number of implementations of one job, in the order of their registration.
 pub struct Registered<T: ?Sized>(RwLock<Vec<Arc<T>>>);
 
@@ -153,6 +181,7 @@ pub struct Services {
     pub settings_listeners: Registered<dyn SettingsListener>,
     pub persistence: OnceLock<Arc<dyn PersistenceService>>,
     pub replication: OnceLock<Arc<dyn ReplicationService>>,
+    pub migration: OnceLock<Arc<dyn MigrationService>>,
     exit_steps: Mutex<Vec<Box<dyn FnOnce() + Send>>>,
 }
 
@@ -163,6 +192,10 @@ impl Services {
 
     pub fn replication(&self) -> Result<Arc<dyn ReplicationService>> {
         self.replication.get().cloned().ok_or(Error::fixed("ERR This engine runs without replication"))
+    }
+
+    pub fn migration(&self) -> Result<Arc<dyn MigrationService>> {
+        self.migration.get().cloned().ok_or(Error::fixed("ERR This engine runs without a network"))
     }
 
     /// Has `step` run just before the process exits.

@@ -16,7 +16,7 @@ use crate::commands;
 use crate::config::{self, Startup};
 use crate::cores::SystemClock;
 use crate::persist::Persistence;
-use crate::replication::Replication;
+use crate::replication::{Migration, Replication};
 use crate::runtime::{Shared, Table};
 use crate::store::Placement;
 use parking_lot::Mutex;
@@ -78,6 +78,7 @@ fn start(Startup { mut config, check_only, notes }: Startup) -> Result<(), Strin
     listeners.tidy_at_exit(&shared.services);
     let persistence = Persistence::install(&shared).map_err(|error| error.to_string())?;
     Replication::install(&shared, persistence.clone());
+    Migration::install(&shared);
     let process = Arc::new(Mutex::new(Some(process)));
     let at_exit = process.clone();
     shared.services.at_exit(move || drop(at_exit.lock().take()));

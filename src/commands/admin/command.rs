@@ -123,7 +123,7 @@ fn get_keys(ctx: &mut Ctx, args: Args, with_flags: bool) -> Result {
         }
         ctx.reply.bulk(&request[word]);
         if with_flags {
-            write_key_flags(&mut ctx.reply, command.key_flags(spec, request));
+            write_key_flags(&mut ctx.reply, command.key_flags(spec, request) - KeyFlags::INCOMPLETE);
         }
     }
     Ok(())
@@ -159,6 +159,7 @@ fn key_range(specs: &[KeySpec]) -> ([isize; 3], bool) {
         range = match (spec.find, range) {
             (Find::Range { first, last, step }, [0, ..]) => [first as isize, last, step as isize],
             (Find::Range { first, last, step: 1 }, [start, end, 1]) if first as isize == end + 1 => [start, last, 1],
+            (Find::OneIf { word, .. }, [0, ..]) => return ([word as isize, word as isize, 1], false),
             _ => return (range, false),
         };
     }
@@ -174,7 +175,7 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
         reply.map(2);
         ["type", kind, "spec"].into_iter().for_each(|word| reply.bulk(word));
         match spec.find {
-            Find::Keyword { keyword, .. } if kind == "keyword" => {
+            Find::Keyword { keyword, .. } | Find::Trailing { keyword, .. } if kind == "keyword" => {
                 reply.map(1 + fields.len());
                 ["keyword", keyword].into_iter().for_each(|word| reply.bulk(word));
             }
@@ -198,6 +199,15 @@ fn write_key_spec(reply: &mut Reply, spec: &KeySpec) {
         Find::Keyword { from, .. } => {
             write_step("begin_search", "keyword", &[("startfrom", from as isize)]);
             write_step("find_keys", "range", &[("lastkey", 0), ("keystep", 1), ("limit", 0)]);
+        }
+        Find::OneIf { word, .. } => {
+            write_step("begin_search", "index", &[("index", word as isize)]);
+            write_step("find_keys", "range", &[("lastkey", 0), ("keystep", 1), ("limit", 0)]);
+        }
+        Find::Trailing { .. } => {
+            // The search goes backwards from the last word that has another after it.
+            write_step("begin_search", "keyword", &[("startfrom", -2)]);
+            write_step("find_keys", "range", &[("lastkey", -1), ("keystep", 1), ("limit", 0)]);
         }
         Find::Search(_) => ["begin_search", "find_keys"].into_iter().for_each(|name| write_step(name, "unknown", &[])),
     }

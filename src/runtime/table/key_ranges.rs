@@ -17,6 +17,7 @@ impl Table {
         let ranges = specs.map(|spec| match spec.find {
             Find::Range { first, last, step } => Some(KeyRange { first, last, step }),
             Find::Counted { .. } | Find::Keyword { .. } | Find::Search(_) => None,
+            Find::OneIf { .. } | Find::Trailing { .. } => None,
         });
         Some(CommandKeys {
             ranges: ranges.collect::<Option<_>>()?,

@@ -20,6 +20,8 @@ bitflags! {
         /// A shard channel, which stands where a key would.
         const NOT_KEY = 1 << 8;
         const VARIABLE_FLAGS = 1 << 9;
+        /// Only shown: a client that goes by the specification alone may miss keys.
+        const INCOMPLETE = 1 << 10;
     }
 }
 
@@ -31,6 +33,10 @@ pub enum Find {
     Counted { count_at: usize, step: usize },
     /// The word after a keyword that stands at `from` or later. The function is given both, and finds it.
     Keyword { keyword: &'static str, from: usize, find: fn(Args<'_>, &str, usize) -> Option<usize> },
+    /// This word, unless the function says that it only holds a place.
+    OneIf { word: usize, is_key: fn(Args<'_>) -> bool },
+    /// All the words after a keyword. The function finds the first of them.
+    Trailing { keyword: &'static str, find: fn(Args<'_>) -> Option<usize> },
     /// The word that the function finds, if any.
     Search(fn(Args<'_>) -> Option<usize>),
 }
@@ -74,6 +80,14 @@ impl Find {
         Self::Keyword { keyword, from, find }
     }
 
+    pub const fn one_if(word: usize, is_key: fn(Args<'_>) -> bool) -> Self {
+        Self::OneIf { word, is_key }
+    }
+
+    pub const fn trailing(keyword: &'static str, find: fn(Args<'_>) -> Option<usize>) -> Self {
+        Self::Trailing { keyword, find }
+    }
+
     /// A count that is not one, or that exceeds the words, gives no keys: the handler will refuse it.
     #[inline]
     pub fn words(&self, args: Args<'_>) -> std::iter::StepBy<std::ops::Range<usize>> {
@@ -88,6 +102,8 @@ impl Find {
             Find::Keyword { keyword, from, find } => {
                 find(args, keyword, from).map_or((0, 0, 1), |word| (word, word + 1, 1))
             }
+            Find::OneIf { word, is_key } => (word, word + usize::from(word < args.len() && is_key(args)), 1),
+            Find::Trailing { find, .. } => (find(args).unwrap_or(args.len()), args.len(), 1),
             Find::Search(find) => find(args).map_or((0, 0, 1), |word| (word, word + 1, 1)),
         };
         (first..end).step_by(step)
