@@ -18,6 +18,7 @@ mod hash;
 mod hyperloglog;
 mod keyspace;
 mod list;
+mod migrate;
 mod pubsub;
 mod scripting;
 mod set;
@@ -26,6 +27,8 @@ mod stream;
 mod string;
 mod transaction;
 mod zset;
+
+pub use hash::set_with_options::check_replayed_hsetex;
 
 use crate::runtime::{Command, Ctx};
 
@@ -44,6 +47,7 @@ pub const FAMILIES: &[&[Command]] = &[
     list::move_many::COMMANDS,
     hash::read::COMMANDS,
     hash::write::COMMANDS,
+    hash::set_with_options::COMMANDS,
     set::members::COMMANDS,
     set::algebra::COMMANDS,
     zset::members::COMMANDS,
@@ -64,6 +68,7 @@ pub const FAMILIES: &[&[Command]] = &[
     expiry::COMMANDS,
     delete::COMMANDS,
     dump::COMMANDS,
+    migrate::COMMANDS,
     keyspace::inspect::COMMANDS,
     keyspace::relocate::COMMANDS,
     keyspace::scan::COMMANDS,

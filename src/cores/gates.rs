@@ -42,6 +42,10 @@ bitflags! {
         /// Writes wait while a slow command keeps the journal from moving. They could not be answered, and their TTLs
         /// would run meanwhile.
         const JOURNAL_STALLED = 1 << 17;
+        /// Writes wait while FAILOVER hands the primary's role to a replica.
+        const FAILING_OVER = 1 << 18;
+        /// A shutdown or a failover has stopped writes, and nothing expires, so that replicas can reach the stream's end.
+        const STREAM_HELD = 1 << 19;
 
         const LISTENERS = Self::SUBSCRIBERS.bits() | Self::MONITORS.bits();
         const PAUSED = Self::WRITES_PAUSED.bits() | Self::ALL_PAUSED.bits();
@@ -60,7 +64,7 @@ impl Gates {
     pub fn expiry(self) -> Expiry {
         if self.contains(Self::LOADING) {
             Expiry::Ignore
-        } else if self.intersects(Self::FOLLOWING | Self::PAUSED) {
+        } else if self.intersects(Self::FOLLOWING | Self::PAUSED | Self::STREAM_HELD) {
             Expiry::Hide
         } else {
             Expiry::Remove

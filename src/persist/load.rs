@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
 
+use super::position;
 use crate::config::EventClasses;
 use crate::lua::Scripting;
 use crate::lua::libraries::{Library, Policy};
@@ -21,6 +22,8 @@ const ALL_BATCH_BYTES: usize = 1 << 20;
 /// What becomes of keys whose deadline has passed.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Overdue {
+    /// Unless the snapshot has a position in a stream. A primary must then tell its replicas of each removal, and a
+    /// replica may yet be told of a later deadline.
     Drop,
     /// The commands of a log or a primary follow, and may extend the deadline.
     Keep,
@@ -41,7 +44,8 @@ pub fn load_rdb(shared: &Shared, source: &mut Source<impl Read>, overdue: Overdu
     let mut distributor = Distributor::new(shared);
     let add_library = |scripting: &Scripting, library| scripting.install_libraries(vec![library], Policy::Append);
     let add_key = |head, key: &[u8], value: &[u8], string| distributor.add(head, key, value, string);
-    let loaded = Reader::open(source).and_then(|reader| read_records(shared, reader, overdue, add_library, add_key));
+    let reader = Reader::open(source, shared.config().rdb_version_check);
+    let loaded = reader.and_then(|reader| read_records(shared, reader, overdue, add_library, add_key));
     let stored = distributor.finish();
     loaded.and_then(|loaded| stored.map(|()| loaded))
 }
@@ -49,7 +53,7 @@ pub fn load_rdb(shared: &Shared, source: &mut Source<impl Read>, overdue: Overdu
 /// Reads the stream as `load_rdb` does, and changes nothing. What shows only when a value is decoded, or a name comes
 /// twice, is not found.
 pub fn check_rdb(shared: &Shared, source: &mut Source<impl Read>) -> Result<Loaded, ReadError> {
-    let mut reader = Reader::open(source)?;
+    let mut reader = Reader::open(source, shared.config().rdb_version_check)?;
     reader.only_checks = true;
     read_records(shared, reader, Overdue::Keep, |_, _| Ok(()), |_, _, _, _| Ok(()))
 }
@@ -57,7 +61,7 @@ pub fn check_rdb(shared: &Shared, source: &mut Source<impl Read>) -> Result<Load
 fn read_records(
     shared: &Shared,
     mut reader: Reader<impl Read>,
-    overdue: Overdue,
+    mut overdue: Overdue,
     add_library: impl Fn(&Scripting, Library) -> crate::resp::Result,
     mut add_key: impl FnMut(KeyRecord, &[u8], &[u8], Option<Array<u8>>) -> Result<(), ReadError>,
 ) -> Result<Loaded, ReadError> {
@@ -69,7 +73,11 @@ fn read_records(
             Record::Key { head, key, value } => (head, key, value, None),
             Record::LongString { head, key, string } => (head, key, &[][..], Some(string)),
             Record::Aux { name, value } => {
+                let name_is_of_position = name.starts_with(b"repl-");
                 loaded.aux.push((name, value));
+                if overdue == Overdue::Drop && name_is_of_position && position::read(&loaded.aux, databases).is_some() {
+                    overdue = Overdue::Keep;
+                }
                 continue;
             }
             Record::Library { offset, code } => {

@@ -22,6 +22,7 @@ pub(crate) mod payload;
 mod reader;
 mod source;
 mod stream;
+mod templates;
 #[cfg(test)]
 mod tests;
 mod timed;

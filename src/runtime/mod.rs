@@ -10,6 +10,7 @@
 //! | `blocking`, `messages`, `script_host` | waiting for keys; publishing; commands called by scripts |
 //! | `journal`, `chunk` | the one stream of changes |
 //! | `command_log` | entering slow and large commands in their logs |
+//! | `foreign_scores` | numbers in a log or a primary's stream that only Redis takes |
 //! | `pressure`, `maintenance` | the memory limit; expiry, eviction and compaction |
 
 pub mod admission;
@@ -18,6 +19,7 @@ mod chunk;
 pub mod client_line;
 pub mod command_log;
 mod context;
+mod foreign_scores;
 mod journal;
 pub mod maintenance;
 pub mod messages;

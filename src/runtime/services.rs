@@ -5,6 +5,7 @@ use super::Ctx;
 use crate::clients::{Client, Waiter};
 use crate::config::{Config, Endpoint, ShutdownOptions};
 use crate::resp::{Args, Error, Result};
+use crossbeam_channel::Sender;
 use parking_lot::{Mutex, RwLock};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -63,6 +64,34 @@ pub enum Role {
     Replica { primary: Endpoint, link_state: &'static str, offset: Option<u64> },
 }
 
+/// What WAIT or WAITAOF waits for.
+#[derive(Clone, Copy)]
+pub struct WaitGoal {
+    pub replicas: usize,
+    /// Only writes that are synced to a log count.
+    pub on_disk: bool,
+    /// They must be synced to this server's log too.
+    pub on_own_disk: bool,
+}
+
+/// The options of FAILOVER.
+#[derive(Default)]
+pub struct FailoverPlan {
+    /// Without one, the first replica that has the whole stream takes over.
+    pub target: Option<Endpoint>,
+    pub timeout: Option<Duration>,
+    /// At the timeout the target takes over with what it has.
+    pub force: bool,
+}
+
+/// The place in a stream of changes that a snapshot's data stands at.
+pub struct StreamPosition {
+    pub id: String,
+    pub offset: u64,
+    /// The database that the stream has selected there.
+    pub db: usize,
+}
+
 /// Follows a primary and feeds replicas. The methods that change the role or add a replica need every shard held.
 pub trait ReplicationService: Send + Sync {
     fn role(&self) -> Role;
@@ -77,14 +106,53 @@ pub trait ReplicationService: Send + Sync {
     fn add_replica(self: Arc<Self>, ctx: &mut Ctx<'_>, from: Option<(&[u8], i64)>) -> Result;
     /// Takes pairs of options and values by which a client describes itself before it asks for the stream.
     fn describe_replica(&self, client: &Client, options: Args<'_>) -> Result;
-    fn acknowledge(&self, config: &Config, client: &Client, offset: u64);
-    /// Replies with the number of replicas that have every earlier write, once there are so many.
-    fn wait(self: Arc<Self>, ctx: &mut Ctx<'_>, replicas: usize, timeout: Option<Duration>) -> Result;
+    /// A replica has applied the stream up to `offset`, and synced it to its log up to `synced_offset`.
+    fn acknowledge(&self, config: &Config, client: &Client, offset: u64, synced_offset: Option<u64>);
+    /// Replies with how far every earlier write has come, once that meets the goal.
+    fn wait(self: Arc<Self>, ctx: &mut Ctx<'_>, goal: WaitGoal, timeout: Option<Duration>) -> Result;
+    /// More of the append-only log is on disk. Any thread may call it.
+    fn log_synced(&self);
+    /// Begins to hand the primary's role to a replica.
+    fn start_failover(self: Arc<Self>, plan: FailoverPlan) -> Result;
+    fn abort_failover(self: Arc<Self>, ctx: &mut Ctx<'_>) -> Result;
+    /// Sends the stream's position as of this task, which holds every shard and changes nothing. Where there is none
+    /// that anybody could continue from, the sender is dropped.
+    fn report_position(self: Arc<Self>, ctx: &Ctx<'_>, sender: Sender<StreamPosition>);
+    /// The data that the start has loaded stands at `position`. The task holds every shard and changes nothing.
+    fn continue_from(self: Arc<Self>, ctx: &Ctx<'_>, position: StreamPosition);
     fn client_closed(&self, client: &Client);
     /// Gives whether there was a link to close.
     fn close_primary_link(&self) -> bool;
     /// While a shutdown holds writes back and `may_wait`, waits for replicas to have them all. Not for cores.
     fn let_replicas_catch_up(&self, may_wait: &dyn Fn() -> bool);
+}
+
+/// Where MIGRATE sends keys.
+#[derive(Clone, PartialEq)]
+pub struct Destination {
+    pub server: Endpoint,
+    /// The arguments of AUTH, if any.
+    pub credentials: Vec<Vec<u8>>,
+    pub db: i64,
+}
+
+/// What has come of a migration.
+pub struct Delivery {
+    /// For each request that has been answered, in order, whether it has succeeded.
+    pub accepted: Vec<bool>,
+    /// The first thing that has gone wrong.
+    pub outcome: Result,
+}
+
+/// Sends commands to another server.
+pub trait MigrationService: Send + Sync {
+    /// Sends `requests` and reads their replies. It blocks the calling thread, for at most `timeout` at a time.
+    fn deliver(
+        self: Arc<Self>,
+        to: &Destination,
+        timeout: Duration,
+        requests: &mut dyn Iterator<Item = Vec<u8>>,
+    ) -> Delivery;
 }
 
 /// Any number of implementations of one job, in the order of their registration.
@@ -113,6 +181,7 @@ pub struct Services {
     pub settings_listeners: Registered<dyn SettingsListener>,
     pub persistence: OnceLock<Arc<dyn PersistenceService>>,
     pub replication: OnceLock<Arc<dyn ReplicationService>>,
+    pub migration: OnceLock<Arc<dyn MigrationService>>,
     exit_steps: Mutex<Vec<Box<dyn FnOnce() + Send>>>,
 }
 
@@ -123,6 +192,10 @@ impl Services {
 
     pub fn replication(&self) -> Result<Arc<dyn ReplicationService>> {
         self.replication.get().cloned().ok_or(Error::fixed("ERR This engine runs without replication"))
+    }
+
+    pub fn migration(&self) -> Result<Arc<dyn MigrationService>> {
+        self.migration.get().cloned().ok_or(Error::fixed("ERR This engine runs without a network"))
     }
 
     /// Has `step` run just before the process exits.
