@@ -1,6 +1,6 @@
 //! One connection, as every core can see it.
 
-use super::Waiter;
+use super::{Tracking, Waiter};
 use crate::acl::User;
 use crate::counters::Counter;
 use crate::resp::Protocol;
@@ -57,12 +57,18 @@ pub struct Details {
     pub queued_bytes: usize,
     pub watched_keys: usize,
     pub is_monitor: bool,
+    pub tracking: Option<Box<Tracking>>,
     pub waiter: Option<Arc<Waiter>>,
     /// Its next command waits for CLIENT PAUSE to end.
     pub is_paused: bool,
 }
 
 impl Details {
+    /// As commands show it: 0 for no other client, and -1 without tracking.
+    pub fn redirect(&self) -> i64 {
+        self.tracking.as_ref().map_or(-1, |tracking| tracking.redirect.unwrap_or(0) as i64)
+    }
+
     pub fn is_blocked(&self) -> bool {
         self.is_paused || self.waiter.as_ref().is_some_and(|waiter| !waiter.is_claimed())
     }

@@ -16,7 +16,7 @@ pub type Stamp = (u64, u32);
 /// What may wait for one core before those who cause messages have to wait too.
 const MAX_QUEUED_BYTES: usize = 1 << 20;
 
-/// A published message as a RESP2 array, or a line for MONITOR.
+/// A published message as a RESP2 array, a push that only RESP3 clients get, or a line for MONITOR.
 #[derive(Clone)]
 pub struct Frame {
     pub head: Arc<[u8]>,

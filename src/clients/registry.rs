@@ -2,6 +2,7 @@
 
 use super::messages::Messages;
 use super::subscriptions::Subscriptions;
+use super::tracking::Trackers;
 use super::waiters::Waiters;
 use super::{Client, ClientAddress, Notice, Notices};
 use crate::cores::{GateState, Wakeups};
@@ -22,6 +23,7 @@ pub struct Clients {
     pub notices: Arc<Notices>,
     pub messages: Messages,
     pub subscriptions: Subscriptions,
+    pub trackers: Trackers,
     pub waiters: Waiters,
 }
 
@@ -36,6 +38,7 @@ impl Clients {
             evicting: Mutex::default(),
             messages: Messages::new(wakeups, &notices),
             subscriptions: Subscriptions::new(gates),
+            trackers: Trackers::new(wakeups.cores(), gates),
             waiters: Waiters::new(wakeups.cores()),
             notices,
         }

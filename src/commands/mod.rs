@@ -79,6 +79,7 @@ pub const FAMILIES: &[&[Command]] = &[
     scripting::function::COMMANDS,
     connection::COMMANDS,
     client::own::COMMANDS,
+    client::tracking::COMMANDS,
     client::others::COMMANDS,
     client::monitor::COMMANDS,
     cluster::topology::COMMANDS,

@@ -26,7 +26,7 @@ pub const TUNING: &[(&str, &str)] = &[
     ("max-new-tls-connections-per-cycle", "1"), ("server-cpulist", ""), ("server_cpulist", ""), ("bio-cpulist", ""),
     ("bio_cpulist", ""), ("aof-rewrite-cpulist", ""), ("aof_rewrite_cpulist", ""), ("bgsave-cpulist", ""),
     ("bgsave_cpulist", ""), ("oom-score-adj", "no"), ("oom-score-adj-values", "0 200 800"),
-    ("set-proc-title", "no"), ("proc-title-template", ""), ("mptcp", "no"), ("tracking-table-max-keys", "1000000"),
+    ("set-proc-title", "no"), ("proc-title-template", ""), ("mptcp", "no"),
     // Logs and statistics.
     ("always-show-logo", "no"), ("crash-log-enabled", "yes"), ("crash-memcheck-enabled", "no"),
     ("ignore-warnings", ""), ("log-format", "legacy"), ("log-timestamp-format", "legacy"), ("syslog-enabled", "no"),

@@ -112,6 +112,8 @@ settings! {
         "ttl-policy" => ttl_policy: Vec<TtlPolicy> = "", TtlPolicies, Live;
         /// Classes of keyspace events to publish, such as `Ex` for expired keys.
         "notify-keyspace-events" => notify_keyspace_events: EventClasses = "", EventLetters, Live;
+        /// The most keys that are remembered for clients that cache. Beyond that, some are invalidated early. 0 is no limit.
+        "tracking-table-max-keys" => tracking_table_max_keys: usize = "1000000", Int(0, LONG_MAX), Live;
     }
     "Scripts" {
         /// Milliseconds that a script runs before other clients get BUSY and may kill it; 0 means never.

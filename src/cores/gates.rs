@@ -4,9 +4,13 @@ use super::Wakeups;
 use crate::resp::Error;
 use crate::store::Expiry;
 use bitflags::bitflags;
+use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{
+    AtomicI64, AtomicU32,
+    Ordering::{Relaxed, Release, SeqCst},
+};
 
 bitflags! {
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,8 +50,10 @@ bitflags! {
         const FAILING_OVER = 1 << 18;
         /// A shutdown or a failover has stopped writes, and nothing expires, so that replicas can reach the stream's end.
         const STREAM_HELD = 1 << 19;
+        /// Some client caches values, and has to hear of changes.
+        const TRACKERS = 1 << 20;
 
-        const LISTENERS = Self::SUBSCRIBERS.bits() | Self::MONITORS.bits();
+        const LISTENERS = Self::SUBSCRIBERS.bits() | Self::MONITORS.bits() | Self::TRACKERS.bits();
         const PAUSED = Self::WRITES_PAUSED.bits() | Self::ALL_PAUSED.bits();
     }
 }
@@ -57,6 +63,8 @@ pub struct GateState {
     refusals: Mutex<Vec<(Gates, Error)>>,
     /// In Unix milliseconds.
     pub pause_end_ms: AtomicI64,
+    /// For each core, a count that is odd while it admits requests that have no ticket yet.
+    admitting: Box<[CachePadded<AtomicU32>]>,
     wakeups: Arc<Wakeups>,
 }
 
@@ -74,12 +82,37 @@ impl Gates {
 
 impl GateState {
     pub fn new(wakeups: &Arc<Wakeups>) -> Self {
-        Self { bits: 0.into(), refusals: Mutex::default(), pause_end_ms: 0.into(), wakeups: wakeups.clone() }
+        let admitting = (0..wakeups.cores()).map(|_| CachePadded::default()).collect();
+        Self { bits: 0.into(), refusals: Mutex::default(), pause_end_ms: 0.into(), admitting, wakeups: wakeups.clone() }
     }
 
     #[inline]
     pub fn get(&self) -> Gates {
         Gates::from_bits_retain(self.bits.load(SeqCst))
+    }
+
+    /// `get` for a core that admits requests by it. `end_admitting` follows once they have their ticket.
+    #[inline]
+    pub fn begin_admitting(&self, core: usize) -> Gates {
+        self.admitting[core].fetch_add(1, SeqCst);
+        self.get()
+    }
+
+    #[inline]
+    pub fn end_admitting(&self, core: usize) {
+        let count = &self.admitting[core];
+        count.store(count.load(Relaxed).wrapping_add(1), Release);
+    }
+
+    /// Closes gates, and returns once all that has passed them has a ticket. A core that is admitting must not call it.
+    pub fn close_firmly(&self, gates: Gates) {
+        self.set(gates, true);
+        for count in &self.admitting {
+            let seen = count.load(SeqCst);
+            while seen % 2 == 1 && count.load(SeqCst) == seen {
+                std::thread::yield_now();
+            }
+        }
     }
 
     /// The error that `refuse_with` has given for one of `gates`.

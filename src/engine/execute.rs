@@ -113,6 +113,7 @@ fn run_ops<'a>(
             (caller, caller_mark) = (op.caller, ctx.reply.mark());
             ctx.caller = &batch.callers[usize::from(caller)];
             ctx.keys.set_touches(ctx.caller.touches);
+            ctx.set_tracks_reads(ctx.caller.tracks_reads);
         }
         ctx.reply.protocol = op.protocol;
         let keys = &mut *ctx.keys;

@@ -71,6 +71,8 @@ impl Core {
         let is_resp3 = self.connections.get(slot).protocol == Protocol::Resp3;
         self.write(slot, |output| match &held.content {
             Content::Raw(bytes) => output.push_shared(bytes),
+            // The client has changed its protocol since.
+            Content::Message(frame) if !is_resp3 && frame.head.starts_with(b">") => {}
             Content::Message(Frame { head, payload }) => {
                 if let Some(rest) = head.strip_prefix(b"*").filter(|_| is_resp3) {
                     output.push(b">");

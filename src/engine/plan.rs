@@ -37,11 +37,16 @@ impl Core {
     }
 
     pub(super) fn plan(&mut self) {
-        if !self.can_plan() {
-            return;
+        if self.can_plan() {
+            let gates = self.shared.gates.begin_admitting(self.id);
+            self.plan_batch(gates);
+            self.shared.gates.end_admitting(self.id);
         }
+    }
+
+    #[inline]
+    fn plan_batch(&mut self, gates: Gates) {
         let mut batch = self.exchange.new_batch(self.shared.placement.shards);
-        let gates = self.shared.gates.get();
         if !self.exchange.has_room_for_requests(self.buffers.budget) && !gates.contains(Gates::BUSY) {
             return self.exchange.recycle(batch, self.buffers.budget);
         }
@@ -91,7 +96,7 @@ impl Core {
         let answers = parts[self.shared.placement.shards].get_or_insert_default();
         let (ops, callers, splits) = (&mut requests.ops, &mut requests.callers, &mut requests.splits);
         let lists = Lists { ops, callers, splits, extras, answers };
-        let listens = session.is_subscribed() || session.is_monitor;
+        let listens = session.listens();
         let in_flight = connection.in_flight();
         let mut router = Router::new(&self.shared, &mut self.workspace, lists, session, gates, self.now_ms, in_flight);
         let mut mover = RequestMover {

@@ -58,8 +58,8 @@ impl Replication {
         state.check_failover(&failover)?;
         log::info!("Failing over; writes wait until a replica has taken over");
         state.failover = Some(failover.clone());
-        self.shared.gates.set(Gates::FAILING_OVER, true);
         drop(state);
+        self.shared.gates.close_firmly(Gates::FAILING_OVER);
         spawn_thread("mayfly-failover", move || self.hand_over(&failover));
         Ok(())
     }

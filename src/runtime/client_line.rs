@@ -1,7 +1,7 @@
 //! A connection's line in CLIENT LIST. Tools split it at spaces and look fields up by name.
 
 use super::Shared;
-use crate::clients::{Client, ClientClass, Details};
+use crate::clients::{Client, ClientClass, Details, TrackingMode};
 use crate::resp::Protocol;
 
 /// A snapshot of one connection.
@@ -27,6 +27,9 @@ impl<'a> ClientView<'a> {
             ('P', class == ClientClass::PubSub),
             ('x', details.queued.is_some()),
             ('b', details.is_blocked()),
+            ('t', details.tracking.is_some()),
+            ('R', details.tracking.as_ref().is_some_and(|tracking| tracking.is_broken)),
+            ('B', details.tracking.as_ref().is_some_and(|tracking| tracking.mode == TrackingMode::Broadcast)),
             ('U', self.client.peer.is_unix),
             ('r', details.is_read_only),
             ('e', details.no_evict),
@@ -73,7 +76,8 @@ impl<'a> ClientView<'a> {
             if output > 0 { "rw" } else { "r" },
         );
         let after_user = format!(
-            " redir=-1 resp={} lib-name={} lib-ver={} tot-net-in={} tot-net-out={} tot-cmds={}",
+            " redir={} resp={} lib-name={} lib-ver={} tot-net-in={} tot-net-out={} tot-cmds={}",
+            details.redirect(),
             if details.protocol == Protocol::Resp3 { 3 } else { 2 },
             text(&details.library_name),
             text(&details.library_version),

@@ -8,6 +8,7 @@
 //! | `admission`, `permissions` | whether the server's state and the user's rules let a command run |
 //! | `session`, `transaction`, `client_line` | one connection's state |
 //! | `blocking`, `messages`, `script_host` | waiting for keys; publishing; commands called by scripts |
+//! | `invalidation` | telling clients that what they cache has changed |
 //! | `journal`, `chunk` | the one stream of changes |
 //! | `command_log` | entering slow and large commands in their logs |
 //! | `foreign_scores` | numbers in a log or a primary's stream that only Redis takes |
@@ -20,6 +21,7 @@ pub mod client_line;
 pub mod command_log;
 mod context;
 mod foreign_scores;
+mod invalidation;
 mod journal;
 pub mod maintenance;
 pub mod messages;
@@ -38,7 +40,7 @@ mod workspace;
 pub use blocking::Blocked;
 pub use context::{Carried, Ctx, Deferred, MAX_CLOCK_LAG_MS, Nesting};
 pub use journal::{JournalSink, Sinks};
-pub use session::{Caller, ReplyMode, Session};
+pub use session::{Caching, Caller, ReplyMode, Session};
 pub use shared::Shared;
 pub use table::{Command, Find, Flags, Group, KeyFlags, KeySpec, Merge, Reach, Route, Routing, Table};
 pub(crate) use table::{flags, keys};

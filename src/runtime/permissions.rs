@@ -121,7 +121,7 @@ pub fn enforce_rules(ctx: &mut Ctx) {
         if !shared.users.has(&user) {
             close_client(ctx, &client);
         } else if !user.is_unrestricted() {
-            let caller = Caller { client, user, touches: false };
+            let caller = Caller { client, user, touches: false, tracks_reads: false };
             review_blocked(ctx, &caller);
             restricted.insert(caller.client.address, caller);
         }

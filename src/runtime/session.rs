@@ -3,7 +3,7 @@
 
 use super::{Shared, Transaction, Watch};
 use crate::acl::{Databases, User};
-use crate::clients::{Client, ClientClass, Topic};
+use crate::clients::{Client, ClientClass, Topic, TrackingMode};
 use crate::resp::Protocol;
 use hashbrown::HashSet;
 use std::sync::Arc;
@@ -15,6 +15,16 @@ pub struct Caller {
     pub user: Arc<User>,
     /// Whether its commands count as uses of their keys.
     pub touches: bool,
+    /// Whether it caches what its commands read.
+    pub tracks_reads: bool,
+}
+
+/// How far CLIENT CACHING has got, which lasts for the next command or transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Caching {
+    Unasked,
+    Asked,
+    Used,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,12 +48,14 @@ pub struct Session {
     /// Indexed by `Topic`.
     pub subscriptions: [HashSet<Box<[u8]>>; 3],
     pub is_monitor: bool,
+    pub tracking: Option<TrackingMode>,
+    pub caching: Caching,
 }
 
 impl Session {
     pub fn new(shared: &Shared, client: Arc<Client>) -> Self {
         Self {
-            caller: Arc::new(Caller { client, user: shared.users.default_user(), touches: true }),
+            caller: Arc::new(Caller { client, user: shared.users.default_user(), touches: true, tracks_reads: false }),
             db: 0,
             protocol: Protocol::Resp2,
             authenticated: shared.users.is_open(),
@@ -53,6 +65,8 @@ impl Session {
             watch: None,
             subscriptions: Default::default(),
             is_monitor: false,
+            tracking: None,
+            caching: Caching::Unasked,
         }
     }
 
@@ -65,6 +79,23 @@ impl Session {
     pub fn databases(&self, count: usize) -> Databases {
         let queued = self.transaction.as_ref().and_then(|transaction| transaction.selected);
         Databases { selected: queued.filter(|&db| db < count).unwrap_or(self.db), count }
+    }
+
+    /// Whether it gets messages, which its replies have to keep in order with.
+    #[inline]
+    pub fn listens(&self) -> bool {
+        self.is_subscribed() || self.is_monitor || self.tracking.is_some() && self.protocol == Protocol::Resp3
+    }
+
+    pub fn set_tracking(&mut self, mode: Option<TrackingMode>, caching: Caching) {
+        let tracks_reads = match mode {
+            None | Some(TrackingMode::Broadcast) => false,
+            Some(TrackingMode::Reads) => true,
+            Some(TrackingMode::OptIn) => caching != Caching::Unasked,
+            Some(TrackingMode::OptOut) => caching == Caching::Unasked,
+        };
+        (self.tracking, self.caching) = (mode, caching);
+        self.caller = Arc::new(Caller { tracks_reads, ..Caller::clone(&self.caller) });
     }
 
     /// Shows other connections the session as it is now.
@@ -102,6 +133,9 @@ impl Session {
             self.subscriptions[topic as usize]
                 .drain()
                 .for_each(|name| shared.clients.subscriptions.unsubscribe(topic, &name, client));
+        }
+        if self.tracking.take().is_some() {
+            shared.clients.trackers.stop(&self.caller.client);
         }
         if std::mem::take(&mut self.is_monitor) {
             shared.clients.subscriptions.set_monitor(client, false);

@@ -23,7 +23,12 @@ impl Workspace {
         Self {
             keys: Keyspace::new(shared.placement, shared.config(), shared.stats.cores[core].keys.clone()),
             scripting: Scripting::new(&shared.scripts),
-            internal: Caller { client: nobody, user: shared.users.internal.clone(), touches: true },
+            internal: Caller {
+                client: nobody,
+                user: shared.users.internal.clone(),
+                touches: true,
+                tracks_reads: false,
+            },
             config_version: u64::MAX,
             core,
             shared,

@@ -4,6 +4,7 @@ mod filter;
 pub mod monitor;
 pub mod others;
 pub mod own;
+pub mod tracking;
 
 use super::prelude::*;
 

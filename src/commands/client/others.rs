@@ -117,7 +117,7 @@ fn pause(ctx: &mut Ctx, args: Args) -> Result {
     };
     let end_ms = ctx.now_ms() + blocking::parse_timeout_ms(ctx, &args[2])?;
     ctx.shared.gates.pause_end_ms.fetch_max(end_ms, SeqCst);
-    ctx.shared.gates.set(gate, true);
+    ctx.shared.gates.close_firmly(gate);
     ctx.reply.ok();
     Ok(())
 }

@@ -16,6 +16,9 @@ const EVAL: Command = Command {
     group: Group::Scripting,
     keys: keys![counted(2, 1): RW | ACCESS | UPDATE],
     route: Route::Script(reach_of_source),
+    declares_no_writes: |routing, args| {
+        args[1].starts_with(b"#!") && examine(routing.table, &args[1]).is_ok_and(|script| only_reads(&script.program))
+    },
     syntax: "script numkeys [key [key ...]] [arg [arg ...]]",
     summary: "Runs a Lua script as one atomic step.",
     run: |ctx, args| eval(ctx, args, Access::Write),
@@ -27,6 +30,9 @@ const EVALSHA: Command = Command {
     route: Route::Script(|routing, args| {
         routing.scripting.script_by_sha(&args[1]).map_or(Reach::All, |script| reach(routing, &script.program, args))
     }),
+    declares_no_writes: |routing, args| {
+        routing.scripting.script_by_sha(&args[1]).is_some_and(|script| only_reads(&script.program))
+    },
     syntax: "sha1 numkeys [key [key ...]] [arg [arg ...]]",
     summary: "Runs a cached script, named by its SHA-1.",
     run: |ctx, args| evalsha(ctx, args, Access::Write),
@@ -39,6 +45,9 @@ const FCALL: Command = Command {
         let libraries = routing.scripting.libraries();
         libraries.function(&args[1]).map_or(Reach::All, |function| reach(routing, &function.program, args))
     }),
+    declares_no_writes: |routing, args| {
+        routing.scripting.libraries().function(&args[1]).is_some_and(|function| only_reads(&function.program))
+    },
     syntax: "function numkeys [key [key ...]] [arg [arg ...]]",
     summary: "Calls a function of a loaded library as one atomic step.",
     run: |ctx, args| fcall(ctx, args, Access::Write),
@@ -78,6 +87,10 @@ pub const COMMANDS: &[Command] = &[
 enum Access {
     Read,
     Write,
+}
+
+fn only_reads(program: &Program) -> bool {
+    program.flags.is_some_and(|flags| flags.contains(ScriptFlags::NO_WRITES))
 }
 
 /// Routing leaves the cache alone, since it changes only in the order in which commands run.

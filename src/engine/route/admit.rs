@@ -5,10 +5,14 @@ use crate::clients::ClientClass;
 use crate::cores::Gates;
 use crate::engine::requests::{Op, OpFlags};
 use crate::resp::{Args, Error, Protocol, Result};
-use crate::runtime::{Command, Flags, Nesting, ReplyMode, Route, admission, permissions};
+use crate::runtime::{Caching, Command, Flags, Nesting, ReplyMode, Route, admission, permissions};
 
 impl Router<'_> {
+    /// Uses up what lasts for one command.
     pub(super) fn with_reply_mode(&mut self, op: Op) -> Op {
+        if self.session().caching == Caching::Asked && !op.command.name.starts_with("client|") {
+            self.session().caching = Caching::Used;
+        }
         let mode = self.session().reply_mode;
         if mode == ReplyMode::On {
             return op;
@@ -21,11 +25,17 @@ impl Router<'_> {
     }
 
     #[inline(never)]
-    pub(super) fn route_checked(&mut self, op: Op, args: Args<'_>) -> Step {
+    pub(super) fn route_checked(&mut self, mut op: Op, args: Args<'_>) -> Step {
         let command = op.command;
         self.last_command = Some(command);
         if self.unchecked && (self.gates - Gates::LISTENERS).is_empty() {
             return self.dispatch(op, args);
+        }
+        let session = self.session();
+        if session.caching == Caching::Used && session.transaction.is_none() {
+            session.set_tracking(session.tracking, Caching::Unasked);
+            self.read_session();
+            op.caller = self.template.caller;
         }
         let queued = self.session().transaction.is_some() && !command.flags.contains(Flags::NOT_QUEUED);
         let flags = match (command.route, &self.session().transaction) {
@@ -44,11 +54,24 @@ impl Router<'_> {
             let op = self.with_reply_mode(op);
             return self.refuse(op, error);
         }
-        if admission::must_wait(self.gates, flags) && self.session().caller.client.class() != ClientClass::Replica {
+        if admission::must_wait(self.gates, flags) && self.must_still_wait(command, args) {
             return Step::Delayed;
         }
         let op = self.with_reply_mode(op);
         if queued { self.enqueue(op, args) } else { self.dispatch(op, args) }
+    }
+
+    /// A closer look at a request that its row's flags would delay. A script may have declared that it only reads.
+    #[cold]
+    fn must_still_wait(&self, command: &Command, args: Args<'_>) -> bool {
+        let Some(session) = &self.outcome.session else { return true };
+        let waits = |(command, args): (&Command, Args<'_>)| {
+            let only_reads = (command.declares_no_writes)(self.workspace.routing(), args);
+            admission::must_wait(self.gates, if only_reads { command.flags - Flags::MAY_WRITE } else { command.flags })
+        };
+        let queued = session.transaction.iter().filter(|_| matches!(command.route, Route::Transaction));
+        session.caller.client.class() != ClientClass::Replica
+            && (waits((command, args)) || queued.flat_map(|transaction| transaction.commands()).any(waits))
     }
 
     fn admit(&mut self, command: &Command, flags: Flags, args: Args<'_>) -> Result {

@@ -14,7 +14,7 @@ use crate::clients::Client;
 use crate::cores::Gates;
 use crate::resp::parser::{SMALL_WORDS, parse_small};
 use crate::resp::{Args, Reply, Span};
-use crate::runtime::{Caller, Command, Flags, ReplyMode, Session, Shared, Workspace};
+use crate::runtime::{Caching, Caller, Command, Flags, ReplyMode, Session, Shared, Workspace};
 use crate::store::{Placement, ShardSet};
 use std::sync::Arc;
 
@@ -127,6 +127,7 @@ impl<'a> Router<'a> {
             && session.reply_mode == ReplyMode::On
             && !session.is_subscribed()
             && !session.is_monitor
+            && session.caching == Caching::Unasked
             && session.caller.user.is_unrestricted()
             && (self.gates - Gates::LISTENERS).is_empty()
             && !self.shared.pressure.refuses_writes(self.workspace.config(), self.gates);

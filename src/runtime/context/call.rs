@@ -6,7 +6,7 @@ use crate::memory;
 use crate::observe::LogKind;
 use crate::resp::{Args, Error, OwnedArgs, Protocol, Reply, Result};
 use crate::runtime::command_log::Finished;
-use crate::runtime::{Command, Flags, Group, Route, blocking, foreign_scores, messages};
+use crate::runtime::{Command, Flags, Group, Route, blocking, foreign_scores, invalidation, messages};
 use std::time::{Duration, Instant};
 
 /// One in this many calls of a quick command is timed.
@@ -95,6 +95,9 @@ impl Ctx<'_> {
         if self.keys.has_pending_work() {
             self.end_command(command, args.afresh());
         }
+        if self.frame.tracks_reads {
+            invalidation::note_reads(self, command, args.afresh());
+        }
         let Err(error) = result else { return true };
         self.reply.truncate(mark);
         self.stats.commands[command.derived.id].failed.add(1);
@@ -112,8 +115,9 @@ impl Ctx<'_> {
     ) -> Reply {
         let own_reply = std::mem::replace(&mut self.reply, Reply::new(protocol));
         self.frame.ready_key = Some(key.into());
+        let tracks_reads = std::mem::take(&mut self.frame.tracks_reads);
         self.invoke(command, args);
-        self.frame.ready_key = None;
+        (self.frame.ready_key, self.frame.tracks_reads) = (None, tracks_reads);
         std::mem::replace(&mut self.reply, own_reply)
     }
 
@@ -157,6 +161,9 @@ impl Ctx<'_> {
         if !self.keys.events().raised.is_empty() {
             messages::publish_events(self);
         }
+        if !self.keys.changed_keys().is_empty() {
+            invalidation::announce_changes(self);
+        }
     }
 
     /// Ends a request or a task.
@@ -173,6 +180,9 @@ impl Ctx<'_> {
     /// Ends the context's work on its shards.
     #[inline]
     pub fn finish(&mut self) {
+        if !self.frame.broadcast.is_empty() {
+            invalidation::broadcast(self);
+        }
         if self.config().maxmemory > 0 {
             self.keys.shards().for_each(|shard| self.shared.pressure.update(shard, self.config().maxmemory_policy));
         }

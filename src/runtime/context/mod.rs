@@ -3,7 +3,9 @@
 mod call;
 
 use super::admission;
-use super::{Blocked, Caller, Command, Flags, Reach, Routing, Session, Shared, Task, Transaction, Workspace};
+use super::{
+    Blocked, Caller, Command, Flags, Reach, Routing, Session, Shared, Task, Transaction, Workspace, invalidation,
+};
 use crate::clients::{Message, Notice};
 use crate::config::Config;
 use crate::cores::Gates;
@@ -56,6 +58,9 @@ struct Frame<'a> {
     gates: Gates,
     is_observed: bool,
     is_replaying: bool,
+    /// The caller caches what it reads.
+    tracks_reads: bool,
+    broadcast: Vec<invalidation::Change>,
     /// How long commands have run since the clock was last read.
     unclocked: Duration,
     /// The key on which a blocked command is being run again.
@@ -110,6 +115,8 @@ impl<'a> Ctx<'a> {
                 gates,
                 is_observed: false,
                 is_replaying: false,
+                tracks_reads: false,
+                broadcast: Vec::new(),
                 unclocked: Duration::ZERO,
                 ready_key: None,
                 serve_sockets,
@@ -133,6 +140,7 @@ impl<'a> Ctx<'a> {
         let has_subscribers = gates.contains(Gates::SUBSCRIBERS) && !is_loading;
         let subscriptions = has_subscribers.then(|| self.shared.clients.subscriptions.version());
         self.keys.prepare(expiry, self.shared.journal.is_active() && !is_loading, subscriptions);
+        self.keys.report_changed_keys(gates.contains(Gates::TRACKERS));
         self.keys.set_time(now_ms);
     }
 
@@ -158,6 +166,7 @@ impl<'a> Ctx<'a> {
         self.shared.settings.publish(config);
         listeners.iter().for_each(|listener| listener.apply_config(self, &old));
         self.refresh();
+        invalidation::keep_within_limit(self);
         Ok(())
     }
 
@@ -169,6 +178,15 @@ impl<'a> Ctx<'a> {
 
     pub fn ticket(&self) -> u64 {
         self.frame.ticket
+    }
+
+    #[inline]
+    pub fn set_tracks_reads(&mut self, tracks: bool) {
+        self.frame.tracks_reads = tracks;
+    }
+
+    pub(super) fn broadcast(&mut self) -> &mut Vec<invalidation::Change> {
+        &mut self.frame.broadcast
     }
 
     /// Where a message that is caused now stands among those of the batch.

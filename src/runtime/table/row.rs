@@ -37,6 +37,8 @@ pub struct Command {
     pub needs_no_shard: Option<fn(&Session, Gates) -> bool>,
     /// For a `BLOCKING` command: false where the request has not asked to block, so that the next need not wait for it.
     pub asks_to_block: fn(Args<'_>) -> bool,
+    /// Whether the script that a request calls has the flag `no-writes`.
+    pub declares_no_writes: fn(Routing<'_>, Args<'_>) -> bool,
     /// For a command that changes the reply mode: whether its own reply is sent, given the mode that it finds.
     pub is_answered: Option<fn(ReplyMode, Args<'_>) -> bool>,
     /// The arguments as a manual shows them: `key [EX seconds | PERSIST]`.
@@ -219,6 +221,7 @@ impl Command {
         route: Route::Keys,
         needs_no_shard: None,
         asks_to_block: |_| true,
+        declares_no_writes: |_, _| false,
         is_answered: None,
         syntax: "",
         summary: "",

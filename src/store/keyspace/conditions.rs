@@ -1,6 +1,7 @@
 //! How the caller of a command says under which conditions it runs, and collects what it has left behind.
 
 use super::change_log::ChangeLog;
+use super::changed_keys::ChangedKeys;
 use super::events::Events;
 use super::{Expiry, Keyspace};
 use crate::config::{Config, EventClasses};
@@ -28,6 +29,17 @@ impl Keyspace {
         scope.pending.policies.is_on = expiry == Expiry::Remove && !scope.config.ttl_policy.is_empty();
         scope.pending.log.is_on = is_logging;
         scope.expiry = expiry;
+    }
+
+    #[inline]
+    pub fn report_changed_keys(&mut self, is_on: bool) {
+        self.scope.pending.changed.is_on = is_on;
+    }
+
+    /// What has been reported, for the caller to clear.
+    #[inline]
+    pub fn changed_keys(&mut self) -> &mut ChangedKeys {
+        &mut self.scope.pending.changed
     }
 
     #[inline]

@@ -133,6 +133,7 @@ impl<'a> Key<'a> {
     fn changed(&mut self, class: EventClasses, event: &'static str) {
         self.scope.stats.changes.add(1);
         break_watches(self.tracking, self.scope.db, self.at.key);
+        self.scope.note_changed(self.at.key, true);
         self.scope.notify(class, event, self.at.key);
         self.scope.note_for_policy(self.at.key, false);
     }
@@ -401,6 +402,7 @@ pub(super) fn discard(
     if tracking.awaited.contains(scope.db, hash) {
         scope.pending.ready.push((scope.db, key.into()));
     }
+    scope.note_changed(key, false);
     scope.pending.log.removal(scope.db, key);
     scope.stats.changes.add(1);
     tracking.freed_slots += 1;

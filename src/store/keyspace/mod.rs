@@ -4,6 +4,7 @@
 //! notifications, TTL policies, the snapshot and the log right. Each of those costs one branch unused.
 
 mod change_log;
+mod changed_keys;
 mod conditions;
 mod events;
 mod key;

@@ -3,6 +3,7 @@
 //! Only the files of this folder see a [`Scope`]; everything else goes through `Keyspace`.
 
 use super::change_log::ChangeLog;
+use super::changed_keys::ChangedKeys;
 use super::events::{Event, Events};
 use super::policy::PolicyQueue;
 use super::stats::KeyStats;
@@ -36,10 +37,11 @@ pub(super) struct Scope {
 /// What changes have left to be done when their command or request ends.
 #[derive(Default)]
 pub(super) struct Pending {
-    /// Whether the running command has added to `log`, `events` or `policies`.
+    /// Whether the running command has added to `log`, `events`, `changed` or `policies`.
     pub for_command: bool,
     pub log: ChangeLog,
     pub events: Events,
+    pub changed: ChangedKeys,
     pub policies: PolicyQueue,
     /// Awaited keys that have been created or have grown, each with its database.
     pub ready: Vec<(usize, Box<[u8]>)>,
@@ -78,6 +80,21 @@ impl Scope {
         if !self.pending.events.is_unheard(name, self.db) {
             self.pending.events.raised.push(Event { name, db: self.db, key: key.into() });
             self.pending.for_command = true;
+        }
+    }
+
+    /// Has the clients that cache the key told.
+    #[inline]
+    pub fn note_changed(&mut self, key: &[u8], was_asked: bool) {
+        if self.pending.changed.is_on {
+            self.pending.changed.push(key, was_asked);
+            self.pending.for_command = true;
+        }
+    }
+
+    pub fn note_all_changed(&mut self) {
+        if self.pending.changed.is_on {
+            (self.pending.changed.has_all, self.pending.for_command) = (true, true);
         }
     }
 

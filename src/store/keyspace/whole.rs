@@ -87,6 +87,7 @@ impl Keyspace {
     /// Empties a database. Unless `free_now`, a big one is freed off the core.
     pub fn flush(&mut self, db: usize, free_now: bool) {
         self.scope.stats.changes.add(self.len(db) as u64);
+        self.scope.note_all_changed();
         self.scope.log_verbatim();
         for id in self.held.iter() {
             self.break_watches_on_present(id, db, db);
@@ -95,6 +96,7 @@ impl Keyspace {
     }
 
     pub fn flush_all(&mut self, free_now: bool) {
+        self.scope.note_all_changed();
         self.scope.log_verbatim();
         self.databases_in_use().into_iter().for_each(|db| self.flush(db, free_now));
     }
@@ -104,6 +106,7 @@ impl Keyspace {
         self.scope.stats.changes.add(1);
         self.scope.log_verbatim();
         for id in self.held.iter().filter(|_| a != b) {
+            self.scope.note_all_changed();
             for (watched, holder) in [(a, a), (a, b), (b, a), (b, b)] {
                 self.break_watches_on_present(id, watched, holder);
             }

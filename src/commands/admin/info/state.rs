@@ -68,6 +68,7 @@ pub fn clients(ctx: &Ctx, out: &mut String) {
         "client_recent_max_input_buffer": all.iter().map(|client| client.input_bytes.get()).max().unwrap_or(0),
         "client_recent_max_output_buffer": all.iter().map(|client| client.output_bytes.get()).max().unwrap_or(0),
         "blocked_clients": all.iter().filter(|client| client.details.lock().is_blocked()).count(),
+        "tracking_clients": ctx.shared.clients.trackers.client_count(),
         "pubsub_clients": all.iter().filter(|client| client.class() == ClientClass::PubSub).count(),
         "watching_clients": all.iter().filter(|client| client.details.lock().watched_keys > 0).count(),
         "total_watched_keys": ctx.keys.shards().map(|shard| shard.tracking.watchers.len()).sum::<usize>(),
