@@ -41,7 +41,7 @@ bitflags! {
         const MESSAGES_BEHIND = 1 << 16;
         /// Writes wait while FAILOVER hands the primary's role to a replica.
         const FAILING_OVER = 1 << 24;
-        /// A shutdown or a failover has stopped writes, and nothing expires, so that replicas can reach the stream's end.
+        /// A shutdown or a failover has stopped writes. Nothing expires, so replicas can reach the stream's end.
         const STREAM_HELD = 1 << 25;
 
         const LISTENERS = Self::SUBSCRIBERS.bits() | Self::MONITORS.bits();
