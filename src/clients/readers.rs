@@ -14,6 +14,9 @@ struct Entry {
     clients: Vec<Arc<Client>>,
 }
 
+/// A key, and the clients that had read it.
+pub type Taken = (Box<[u8]>, Vec<Arc<Client>>);
+
 #[derive(Default)]
 pub struct Readers {
     tables: Vec<HashTable<Entry>>,
@@ -55,7 +58,7 @@ impl Readers {
     }
 
     /// Takes a key that is chosen at random.
-    pub(super) fn take_any(&mut self) -> Option<(Box<[u8]>, Vec<Arc<Client>>)> {
+    pub(super) fn take_any(&mut self) -> Option<Taken> {
         let from_random = |len: usize| (fastrand::usize(..len)..len).chain(0..len);
         let index = from_random(TABLES).find(|&index| self.tables.get(index).is_some_and(|table| !table.is_empty()))?;
         let table = &mut self.tables[index];
@@ -64,7 +67,7 @@ impl Readers {
         Some(self.note_taken(entry))
     }
 
-    fn note_taken(&mut self, Entry { key, clients, .. }: Entry) -> (Box<[u8]>, Vec<Arc<Client>>) {
+    fn note_taken(&mut self, Entry { key, clients, .. }: Entry) -> Taken {
         (self.keys, self.items) = (self.keys - 1, self.items - clients.len());
         (key, clients)
     }

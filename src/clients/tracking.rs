@@ -3,7 +3,7 @@
 //! Lock order: `clients`, `prefixes`, a shard's readers, a client's details.
 
 use super::Client;
-use super::readers::Readers;
+use super::readers::{Readers, Taken};
 use crate::cores::{GateState, Gates};
 use crate::memory::lazy_free;
 use crossbeam_utils::CachePadded;
@@ -133,7 +133,7 @@ impl Trackers {
     }
 
     /// `take_readers` for any key of a shard.
-    pub fn take_any(&self, shard: usize) -> Option<(Box<[u8]>, Vec<Arc<Client>>)> {
+    pub fn take_any(&self, shard: usize) -> Option<Taken> {
         let mut readers = self.on_shard(shard);
         readers.take_any().inspect(|_| _ = self.key_count.fetch_sub(1, Relaxed))
     }

@@ -48,7 +48,7 @@ bitflags! {
         const JOURNAL_STALLED = 1 << 17;
         /// Writes wait while FAILOVER hands the primary's role to a replica.
         const FAILING_OVER = 1 << 18;
-        /// A shutdown or a failover has stopped writes, and nothing expires, so that replicas can reach the stream's end.
+        /// A shutdown or a failover has stopped writes. Nothing expires, so replicas can reach the stream's end.
         const STREAM_HELD = 1 << 19;
         /// Some client caches values, and has to hear of changes.
         const TRACKERS = 1 << 20;

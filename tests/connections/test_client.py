@@ -159,6 +159,31 @@ def test_a_write_pause_holds_writes_and_hides_expired_keys(launch):
     wait_blocked(admin, 0)
 
 
+def test_scripts_that_declare_no_writes_run_during_a_write_pause(launch):
+    call, source = launch().call, "#!lua flags=no-writes\nreturn 1"
+    function = "{function_name='one', callback=function() return 1 end, flags={'no-writes'}}"
+    call("FUNCTION", "LOAD", f"#!lua name=lib\nredis.register_function{function}")
+    scripts = [("EVAL", source, 0), ("EVALSHA", call("SCRIPT", "LOAD", source), 0), ("FCALL", "one", 0)]
+    call("CLIENT", "PAUSE", 600_000, "WRITE")
+    assert call.pipeline(scripts) == call.pipeline([("MULTI",), *scripts, ("EXEC",)])[-1] == [1, 1, 1]
+    call("CLIENT", "UNPAUSE")
+
+
+@pytest.mark.parametrize("shards", [4, 64])
+def test_no_write_lands_after_a_pause_has_been_confirmed(launch, shards):
+    server = launch(shards=shards)
+    admin, writers = server.call, [server.client() for _ in range(4)]
+
+    def pause():
+        while int(admin("GET", "n") or 0) < 200_000:
+            before = admin.pipeline([("CLIENT", "PAUSE", 600_000, "WRITE"), ("GET", "n")])[1]
+            later = [admin("GET", "n") for _ in range(3)]
+            admin("CLIENT", "UNPAUSE")
+            assert later == [before] * 3
+
+    in_parallel(pause, *[lambda writer=writer: writer.pipeline([("INCR", "n")] * 50_000) for writer in writers])
+
+
 @pytest.mark.parametrize("io", ["uring", "epoll"])
 def test_a_full_pause_ends_by_itself(launch, io):
     server = launch(io=io)

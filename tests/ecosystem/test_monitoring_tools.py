@@ -86,7 +86,7 @@ def test_a_metrics_port_in_use_stops_the_start(server, launch):
 
 def test_the_prometheus_exporter_scrapes_without_errors(launch, tmp_path):
     server, port, log = launch("--slowlog-log-slower-than", 0), free_port(), tmp_path / "exporter.log"
-    server.call.pipeline([("SETEX", "k", 100, "v"), ("GET", "k"), ("LPOP", "k")])
+    server.call.pipeline([("SETEX", "k", 100, "v"), ("GET", "k"), ("EVALSHA", "0" * 40, 0)])
     flags = [f"-redis.addr=127.0.0.1:{server.port}", f"-web.listen-address=127.0.0.1:{port}", "-check-keys=k*"]
     flags += ["-export-client-list", "-include-config-metrics", "-include-system-metrics"]
     with log.open("w") as output, subprocess.Popen(["prometheus-redis-exporter", *flags], stderr=output) as exporter:
@@ -108,7 +108,7 @@ def test_the_prometheus_exporter_scrapes_without_errors(launch, tmp_path):
         'redis_db_keys_expiring{db="db0"}': 1,
         'redis_commands_total{cmd="setex"}': 1,
         'redis_latency_percentiles_usec_count{cmd="setex"}': 1,
-        'redis_errors_total{err="WRONGTYPE"}': 1,
+        'redis_errors_total{err="NOSCRIPT"}': 1,
         'redis_key_size{db="db0",key="k"}': 1,
         "redis_config_maxclients": 10000,
     }
