@@ -71,4 +71,11 @@ impl Waiters {
     pub fn on_shard(&self, shard: usize) -> MutexGuard<'_, Interested<Waiter>> {
         self.queues[shard].lock()
     }
+
+    /// How many of a held shard's keys have a waiter, such as a consumer group, whose wait ends if the key goes.
+    pub fn keys_whose_removal_serves(&self, shard: usize) -> usize {
+        let queues = self.on_shard(shard);
+        let keys = (0..queues.databases()).flat_map(|db| queues.in_db(db));
+        keys.filter(|(key, queue)| queue.iter().any(|waiter| waiter.can_be_served(key, None))).count()
+    }
 }

@@ -11,7 +11,7 @@ import pytest
 
 from support import Error
 
-FROM_REDIS_8 = {"blmovem", "delex", "digest", "lmovem"}
+FROM_REDIS_8 = {"blmovem", "delex", "digest", "lmovem", "xackdel", "xdelex"}
 
 KEY_REQUESTS = [
     ("SET", "k", "v"),
@@ -24,6 +24,9 @@ KEY_REQUESTS = [
     ("SORT", "a", "BY", "w*", "STORE", "to"),
     ("GEORADIUS", "a", 1, 1, 1, "m", "STORE", "unused", "STOREDIST", "store", "COUNT", 1),
     ("GEORADIUSBYMEMBER", "a", "store", 1, "m", "STORE", "to"),
+    ("XREAD", "COUNT", 1, "STREAMS", "a", "b", 0, 0),
+    ("XREADGROUP", "GROUP", "streams", "streams", "NOACK", "STREAMS", "streams", ">"),
+    ("XREAD", "STREAMS", "a", "b", 0),
     ("EVAL", "return 1", 1, "a", "b"),
     ("EVAL", "return 1", 0),
     ("MEMORY", "USAGE", "k"),

@@ -1,15 +1,11 @@
 """Real client libraries, with no special settings."""
 
-import os
 import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 import redis
-import rq
 
-from support import in_parallel, wait_until
+from support import in_parallel
 from support.server import ROOT
 
 
@@ -29,6 +25,16 @@ def test_redis_py_reads_every_type(r):
     assert r.info()["db0"]["keys"] == 5
     with pytest.raises(redis.ResponseError, match="WRONGTYPE"):
         r.incr("list")
+
+
+def test_redis_py_consumer_group(r):
+    assert r.xgroup_create("events", "mailers", mkstream=True)
+    first, second = (r.xadd("events", {"n": n}, maxlen=1000) for n in (1, 2))
+    assert r.xreadgroup("mailers", "ann", {"events": ">"}, block=0)
+    assert r.xack("events", "mailers", first) == 1
+    assert r.xautoclaim("events", "mailers", "bob", 0) == ["0-0", [(second, {"n": "2"})], []]
+    assert r.xpending("events", "mailers")["consumers"] == [{"name": "bob", "pending": 1}]
+    assert r.xinfo_stream("events")["last-entry"] == (second, {"n": "2"})
 
 
 @pytest.mark.parametrize("transaction", [False, True])
@@ -67,44 +73,7 @@ def test_redis_py_pubsub(r):
         assert listener.get_message(timeout=30)["data"] == "hello"
 
 
-def test_rq_worker_runs_jobs(server, tmp_path):
-    queue = rq.Queue(connection=redis.Redis("127.0.0.1", server.port))
-    command = [Path(sys.executable).with_name("rq"), "worker", "--url", f"redis://127.0.0.1:{server.port}"]
-    worker = subprocess.Popen(command, cwd=tmp_path)
-    try:
-        wait_until(lambda: server.call.info("clients")["blocked_clients"] == "1", "the worker to wait for a job", 90)
-        # RQ keeps results in streams, which Mayfly does not have.
-        with queue.connection.pipeline() as together:
-            first = queue.enqueue(os.mkdir, "first", result_ttl=0, pipeline=together)
-            queue.enqueue(os.mkdir, "second", result_ttl=0, pipeline=together)
-            together.execute()
-        wait_until(lambda: [each.successful_job_count for each in rq.Worker.all(queue=queue)] == [2], "the jobs", 90)
-    finally:
-        worker.kill()
-        worker.wait()
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["first", "second"]
-    assert queue.fetch_job(first.id) is None
-    assert queue.count == queue.started_job_registry.count == queue.failed_job_registry.count == 0
-
-
-OLD_RQ_APPLICATION = """
-import math, operator, sys, redis, rq
-queue = rq.Queue(connection=redis.Redis("127.0.0.1", int(sys.argv[1])))
-first = queue.enqueue(math.factorial, 10)
-second = queue.enqueue(operator.add, 1, 2, depends_on=first)
-failing = queue.enqueue(operator.truediv, 1, 0)
-rq.Worker([queue], connection=queue.connection).work(burst=True, logging_level="CRITICAL")
-print(rq.VERSION, first.result, second.result, queue.failed_job_registry.get_job_ids() == [failing.id])
-"""
-
-
-def test_rq_from_before_streams_keeps_results_and_failures(server):
-    command = [sys.executable, "-c", OLD_RQ_APPLICATION, str(server.port)]
-    result = subprocess.run(command, cwd=Path(sys.prefix, "old-rq"), capture_output=True, text=True, timeout=120)
-    assert result.stdout == "1.11.1 3628800 3 True\n", result.stderr
-
-
-@pytest.mark.parametrize("library", ["ioredis", "express-session"])
+@pytest.mark.parametrize("library", ["ioredis", "express-session", "bullmq"])
 def test_node_library(server, library):
     script = ROOT / "tests/node/libraries.js"
     result = subprocess.run(["node", script, library, str(server.port)], capture_output=True, text=True, timeout=120)

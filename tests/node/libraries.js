@@ -3,6 +3,7 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 
+import { FlowProducer, Queue, QueueEvents, Worker } from "bullmq";
 import { RedisStore } from "connect-redis";
 import express from "express";
 import session from "express-session";
@@ -79,5 +80,37 @@ async function expressSession() {
   await client.close();
 }
 
-await { ioredis, "express-session": expressSession }[process.argv[2]]();
+async function bullmq() {
+  const options = { connection: { host, port } };
+  const [queue, events, flows] = [new Queue("work", options), new QueueEvents("work", options), new FlowProducer(options)];
+  const runs = {};
+  const tasks = {
+    double: (job) => job.data * 2,
+    flaky: (job) => (job.attemptsMade < 2 ? assert.fail("not yet") : "at last"),
+    broken: () => assert.fail("never"),
+    sum: async (job) => Object.values(await job.getChildrenValues()).reduce((a, b) => a + b),
+  };
+  const run = async (job) => {
+    runs[job.name] = (runs[job.name] ?? 0) + 1;
+    return tasks[job.name](job);
+  };
+  await events.waitUntilReady();
+  const workers = [1, 2].map(() => new Worker("work", run, { ...options, concurrency: 4 }));
+  const result = async (job) => (await job).waitUntilFinished(events);
+
+  const numbers = [...Array(50).keys()];
+  const jobs = await queue.addBulk(numbers.map((data) => ({ name: "double", data: data + 1, opts: { priority: data % 3 } })));
+  assert.deepEqual(await Promise.all(jobs.map(result)), numbers.map((n) => 2 * n + 2));
+  assert.equal(await result(queue.add("double", 4, { delay: 50 })), 8);
+  assert.equal(await result(queue.add("flaky", {}, { attempts: 5, backoff: 10 })), "at last");
+  await assert.rejects(result(queue.add("broken", {}, { attempts: 2 })), /never/);
+  const children = [1, 2].map((data) => ({ name: "double", data, queueName: "work" }));
+  assert.equal(await result((await flows.add({ name: "sum", queueName: "work", children })).job), 6);
+
+  assert.deepEqual(runs, { double: 53, flaky: 3, broken: 2, sum: 1 });
+  assert.deepEqual(await queue.getJobCounts("completed", "failed", "active"), { completed: 55, failed: 1, active: 0 });
+  await Promise.all([...workers, queue, events, flows].map((each) => each.close()));
+}
+
+await { bullmq, ioredis, "express-session": expressSession }[process.argv[2]]();
 console.log("ok");

@@ -195,7 +195,7 @@ def test_a_torn_tail_is_cut_back_with_a_warning(launch, tail):
 
 @pytest.mark.parametrize(
     "damage",
-    [b"junk\r\n", b"*2\r\n$3\r\nDEL\r\n$99999999\r\nk\r\n", encode("XADD", "s", "1-1", "f", 1), encode("SET", "k")],
+    [b"junk\r\n", b"*2\r\n$3\r\nDEL\r\n$99999999\r\nk\r\n", encode("JSON.SET", "j", "$", 1), encode("SET", "k")],
 )
 def test_other_damage_stops_the_start_and_is_left_alone(launch, damage):
     server, log, whole = stopped_with_tail(launch, damage + encode("SET", "k", 2))

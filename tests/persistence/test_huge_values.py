@@ -8,12 +8,13 @@ import subprocess
 import pytest
 
 from support import valkey, wait_until
+from support.compare import stream_content
 from support.disk import full_disk, settled
 from support.replication import ask_for_sync, catch_up, read_snapshot, wait_for_link
 
 MB = 1 << 20
 COUNT, WIDTH = 100_000, 200
-KINDS = ["list", "set", "hash", "zset", "string", "bitmap"]
+KINDS = ["list", "set", "hash", "zset", "stream", "string", "bitmap"]
 READ = {"list": ("LRANGE", 0, -1), "set": ("SMEMBERS",), "hash": ("HGETALL",), "zset": ("ZRANGE", 0, -1, "WITHSCORES")}
 
 
@@ -29,6 +30,10 @@ def build(client, kind):
             client("SETBIT", "huge", start * WIDTH * 8, 1)
         elif kind == "string":
             client("APPEND", "huge", random.Random(start).randbytes(1000 * WIDTH))
+        elif kind == "stream":
+            client.pipeline(("XADD", "huge", n + 1, "f", element(n)) for n in numbers)
+            client("XGROUP", "CREATE", "huge", "g", 0)
+            client("XREADGROUP", "GROUP", "g", "early", "COUNT", 100, "STREAMS", "huge", ">")
         elif kind in ("list", "set"):
             client("RPUSH" if kind == "list" else "SADD", "huge", *map(element, numbers))
         else:
@@ -44,13 +49,22 @@ def changes(kind, dice):
             "set": [("SREM", "huge", element(n)), ("SADD", "huge", text)],
             "hash": [("HSET", "huge", n, text), ("HDEL", "huge", n + 1)],
             "zset": [("ZADD", "huge", -n, element(n)), ("ZREM", "huge", element(n + 1))],
+            "stream": [
+                ("XADD", "huge", "MINID", n // 20, "*", "f", text),
+                ("XDEL", "huge", n),
+                ("XREADGROUP", "GROUP", "g", n % 7, "COUNT", 1, "STREAMS", "huge", ">"),
+                ("XACK", "huge", "g", n // 10),
+            ],
         }.get(kind, [("SETRANGE", "huge", n * WIDTH, text), ("APPEND", "huge", text)])
         yield ("SET", f"small{n % 500}", text)
 
 
 def content(client, kind):
     command, *options = READ.get(kind, ("GET",))
-    reply = client(command, "huge", *options)
+    if kind == "stream":
+        reply = stream_content(client("XINFO", "STREAM", "huge", "FULL", "COUNT", 0))
+    else:
+        reply = client(command, "huge", *options)
     reply = (
         sorted(reply) if kind == "set" else dict(zip(reply[::2], reply[1::2], strict=True)) if kind == "hash" else reply
     )

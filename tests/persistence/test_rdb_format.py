@@ -128,14 +128,10 @@ def test_version_15_is_taken_in_a_payload_and_a_full_sync(launch):
         wait_until(lambda: server.call("GET", "k") == "synced", "the sync")
 
 
-@pytest.mark.parametrize(
-    ("commands", "kind"),
-    [([("XADD", "odd", "*", "f", 1)], "stream"), ([("HSETEX", "odd", "EX", 999, "FIELDS", 1, "f", 1)], "field TTLs")],
-)
-def test_a_type_that_we_cannot_hold_stops_the_start(launch, commands, kind):
+def test_a_type_that_we_cannot_hold_stops_the_start(launch):
     source = launch(binary=valkey())
-    source.call.pipeline([*commands, ("SAVE",)])
-    with pytest.raises(StartError, match=f"dump.rdb.*key 'odd'.*{kind}"):
+    source.call.pipeline([("HSETEX", "odd", "EX", 999, "FIELDS", 1, "f", 1), ("SAVE",)])
+    with pytest.raises(StartError, match="dump.rdb.*key 'odd'.*field TTLs"):
         launch(directory=source.directory)
 
 

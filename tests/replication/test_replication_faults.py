@@ -214,16 +214,15 @@ def test_a_full_sync_that_breaks_off_leaves_no_half(launch, scripted, header, mo
         wait_until(lambda: replica.call("DBSIZE") == 39, "the snapshot and the command after it")
 
 
-@pytest.mark.parametrize("binary", [redis, valkey])
-def test_an_unknown_command_or_type_stops_the_link(launch, binary):
-    primary, replica = launch(*FOREIGN_FLAGS, binary=binary()), launch()
+def test_an_unknown_command_or_type_stops_the_link(launch):
+    primary, replica = launch(*FOREIGN_FLAGS, binary=valkey()), launch()
     follow(replica, primary)
     primary.call("SET", "before", 1)
     primary.call.pipeline(
-        [("MULTI",), ("SET", "half", 1), ("XGROUP", "CREATE", "events", "g", 0, "MKSTREAM"), ("EXEC",)]
+        [("MULTI",), ("SET", "half", 1), ("HSETEX", "events", "EX", 1000, "FIELDS", 1, "a", 1), ("EXEC",)]
     )
     primary.call("SET", "after", 1)
-    wait_for_error(replica, "cannot apply XGROUP")
+    wait_for_error(replica, "cannot apply HSETEX")
     assert replica.call("KEYS", "*") == ["before"]
 
     assert replica.call("REPLICAOF", "127.0.0.1", primary.port) == "OK"

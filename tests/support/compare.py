@@ -142,12 +142,34 @@ def normalised(script: Sequence[Command], replies: Sequence[Frame], rules: Mappi
     return results
 
 
+def by_name(flat: Sequence[Any]) -> dict[str, Any]:
+    return dict(zip(flat[::2], flat[1::2]))
+
+
+def stream_content(flat: Sequence[Any]) -> dict[str, Any]:
+    """From XINFO STREAM FULL, all that depends neither on a clock nor on how a server packs its entries."""
+    stream = by_name(flat)
+    groups = {
+        group["name"]: {
+            "last-delivered-id": group["last-delivered-id"],
+            "entries-read": group["entries-read"],
+            "deliveries": {row[0]: row[3] for row in group["pending"]},
+            "consumers": {one["name"]: [row[0] for row in one["pending"]] for one in map(by_name, group["consumers"])},
+        }
+        for group in map(by_name, stream["groups"])
+    }
+    facts = ("length", "last-generated-id", "max-deleted-entry-id", "entries-added", "entries")
+    return {name: stream[name] for name in facts} | {"groups": groups}
+
+
+# The key follows the first item, which is a command's name.
 READERS: dict[str, tuple[tuple[object, ...], Callable[[Any], object]]] = {
     "string": (("GET",), str),
     "list": (("LRANGE", 0, -1), list),
     "set": (("SMEMBERS",), sorted),
-    "hash": (("HGETALL",), lambda flat: dict(zip(flat[::2], flat[1::2]))),
+    "hash": (("HGETALL",), by_name),
     "zset": (("ZRANGE", 0, -1, "WITHSCORES"), lambda flat: list(zip(flat[::2], map(float, flat[1::2])))),
+    "stream": (("XINFO STREAM", "FULL", "COUNT", 0), stream_content),
 }
 
 
@@ -162,7 +184,7 @@ def dataset(client: Client, exact: bool = True) -> dict[tuple[int, str], tuple[s
         keys = client("KEYS", "*")
         kinds = client.pipeline(("TYPE", key) for key in keys)
         found = [(key, kind, *READERS[kind]) for key, kind in zip(keys, kinds) if kind != "none"]
-        contents = client.pipeline((words[0], key, *words[1:]) for key, _, words, _ in found)
+        contents = client.pipeline((*str(words[0]).split(), key, *words[1:]) for key, _, words, _ in found)
         deadlines = client.pipeline(("PEXPIRETIME", key) for key, *_ in found)
         for (key, kind, _, tidy), content, deadline in zip(found, contents, deadlines):
             data[database, key] = (kind, tidy(content), deadline if exact else Near(deadline, 1000))

@@ -174,7 +174,7 @@ impl<'a> Request<'a> {
             let last_id = stream.map_or(Id::MIN, |stream| stream.history().last_id);
             return Ok(Start::After(match word {
                 b"$" => last_id,
-                b"+" => stream.and_then(Stream::last_entry).and_then(|entry| entry.id.previous()).unwrap_or(last_id),
+                b"+" => before_last(last_id),
                 b">" => {
                     let text = "ERR The > ID can be specified only when calling XREADGROUP using the GROUP <group> <consumer> option.";
                     return Err(Error::fixed(text));
@@ -196,6 +196,11 @@ impl<'a> Request<'a> {
                 .map(|id| if id == Id::MAX { Start::NewTo(place) } else { Start::PendingAfter(place, id) }),
         }
     }
+}
+
+/// What `+` reads after. It finds nothing where the entry with the last id has been deleted.
+fn before_last(last_id: Id) -> Id {
+    last_id.previous().unwrap_or(Id::MIN)
 }
 
 #[inline]
@@ -224,10 +229,13 @@ fn read(ctx: &mut Ctx, args: Args, request: Request) -> Result {
         }
         None => ctx.reply.null_array(),
         Some(timeout) => {
-            // `$` and `+` must mean later what they mean now.
+            // `$` must mean later what it means now.
             let mut fixed: OwnedArgs = args.first(args.len() - starts.len()).collect();
             for (start, word) in starts.iter().zip(request.ids) {
-                if let Start::After(id) = start { fixed.push(id.text().as_ref()) } else { fixed.push(word) }
+                match start {
+                    Start::After(id) if word == b"$" => fixed.push(id.text().as_ref()),
+                    _ => fixed.push(word),
+                }
             }
             let keys = args.len() - 2 * starts.len()..args.len() - starts.len();
             let timeout = Some(timeout).filter(|timeout| !timeout.is_zero());
@@ -324,5 +332,6 @@ fn ends_wait(args: Args<'_>, key: &[u8], value: Option<ValueRef<'_>>) -> bool {
     }
     let words = args.from(first_key(args).unwrap_or(0));
     let mut ids = words.zip(words.from(words.len() / 2)).filter(|(name, _)| *name == key);
-    ids.any(|(_, word)| ids::exact(word).is_ok_and(|id| stream.has_after(id)))
+    // Any word but an id is `+`.
+    ids.any(|(_, word)| stream.has_after(ids::exact(word).unwrap_or(before_last(stream.history().last_id))))
 }

@@ -15,7 +15,8 @@ struct Listpack {
 impl Listpack {
     const HEADER_BYTES: usize = 6;
 
-    /// An element is followed by its size, for walking backwards.
+    /// An element is followed by its size, for walking backwards. Servers disagree on the width of a size that is one
+    /// short of 2^14, 2^21 or 2^28, and no form suits all; this is that of Redis 7.0, whose version the file bears.
     #[inline]
     fn element(&mut self, head: &[u8], body: &[u8]) {
         self.bytes.extend(head);

@@ -71,6 +71,7 @@ pub fn clients(ctx: &Ctx, out: &mut String) {
         "watching_clients": all.iter().filter(|client| client.details.lock().watched_keys > 0).count(),
         "total_watched_keys": ctx.keys.shards().map(|shard| shard.tracking.watchers.len()).sum::<usize>(),
         "total_blocking_keys": ctx.keys.held().iter().map(|id| ctx.shared.clients.waiters.on_shard(id).len()).sum::<usize>(),
+        "total_blocking_keys_on_nokey": ctx.keys.held().iter().map(|id| ctx.shared.clients.waiters.keys_whose_removal_serves(id)).sum::<usize>(),
         "paused_reason": if paused == "none" { "none" } else { "client_pause" },
         "paused_actions": paused,
         "paused_timeout_milliseconds": left_ms,

@@ -48,6 +48,11 @@ fn take_number(bytes: &mut &[u8]) -> usize {
 }
 
 #[inline]
+fn take_id(bytes: &mut &[u8], base: Id) -> Id {
+    Id { ms: base.ms + take_number(bytes) as u64, sequence: take_number(bytes) as u64 }
+}
+
+#[inline]
 fn take_string<'a>(bytes: &mut &'a [u8]) -> Element<'a> {
     let head = take_number(bytes);
     let (string, rest) = bytes.split_at(head >> 1);
@@ -186,14 +191,21 @@ impl Block {
                 let (start, mut strings) = (offset, &all[offset + width..][..head >> 2]);
                 offset += width + (head >> 2);
                 if head & DELETED == 0 {
-                    let id = Id {
-                        ms: base.ms + take_number(&mut strings) as u64,
-                        sequence: take_number(&mut strings) as u64,
-                    };
+                    let id = take_id(&mut strings, base);
                     return Some(Entry { id, offset: start, names: (head & OWN_NAMES == 0).then_some(all), strings });
                 }
             }
         })
+    }
+
+    /// The id of the last entry, even if that has been deleted.
+    pub(super) fn last_written_id(&self, base: Id) -> Id {
+        let (mut rest, mut last) = (&self.bytes[self.start as usize..], &[][..]);
+        while !rest.is_empty() {
+            let len = take_number(&mut rest) >> 2;
+            (last, rest) = rest.split_at(len);
+        }
+        take_id(&mut last, base)
     }
 
     /// Deletes the live entry at `offset`.

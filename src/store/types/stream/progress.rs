@@ -52,10 +52,8 @@ impl Stream {
     pub fn lag(&self, group: &Group) -> Option<i64> {
         let extent = Extent::of(self);
         let counted = group.entries_read.filter(|_| !extent.has_gaps_from(group.last_id));
-        if extent.history.entries_added == 0 || extent.len == 0 {
+        if extent.history.entries_added == 0 {
             Some(0)
-        } else if group.last_id.max(extent.history.max_deleted_id) < extent.first_id {
-            Some(extent.len as i64)
         } else {
             counted
                 .or_else(|| extent.added_up_to(group.last_id))

@@ -58,7 +58,7 @@ impl Threshold {
 }
 
 fn last_id_of((base, block): &(Id, Block)) -> Id {
-    block.entries(*base).last().map_or(*base, |entry| entry.id)
+    block.last_written_id(*base)
 }
 
 impl Stream {
