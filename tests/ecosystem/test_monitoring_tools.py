@@ -108,7 +108,7 @@ def test_the_prometheus_exporter_scrapes_without_errors(launch, tmp_path):
         'redis_db_keys_expiring{db="db0"}': 1,
         'redis_commands_total{cmd="setex"}': 1,
         'redis_latency_percentiles_usec_count{cmd="setex"}': 1,
-        'redis_errors_total{err="WRONGTYPE"}': 1,
+        'redis_errors_total{err="WRONGTYPE"}': 2,  # the LPOP, and the first scrape's PFCOUNT
         'redis_key_size{db="db0",key="k"}': 1,
         "redis_config_maxclients": 10000,
     }

@@ -69,3 +69,15 @@ def test_a_full_server_refuses_entries_and_lets_consumers_drain_them(launch):
     assert call("XADD", "s", 2, "f", 1).startswith("OOM")
     assert call("XREADGROUP", "GROUP", "g", "ann", "STREAMS", "s", ">") == [["s", [["1-0", ["f", "1"]]]]]
     assert call.pipeline([("XACK", "s", "g", 1), ("XTRIM", "s", "MAXLEN", 0)]) == [1, 1]
+
+
+def test_compaction_moves_entries_groups_and_consumers_intact(launch):
+    server, keys = launch(), [f"s{n}" for n in range(3000)]
+    for key in keys:
+        steps = [("XADD", key, n, "f", key * 300) for n in range(1, 11)] + [("XGROUP", "CREATE", key, "g", 0)]
+        run(server, [*steps, ("XREADGROUP", "GROUP", "g", key, "COUNT", 2, "STREAMS", key, ">")])
+    reads = [("XINFO", "STREAM", key, "FULL") for key in keys[::5]]
+    before, full = server.call.pipeline(reads), server.figure("used_memory_rss")
+    server.call("DEL", *(key for n, key in enumerate(keys) if n % 5))
+    wait_until(lambda: server.figure("used_memory_rss") < full - 25 * MB, "the holes to close")
+    assert server.call.pipeline(reads) == before

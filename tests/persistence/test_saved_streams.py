@@ -8,7 +8,7 @@ from support import Error, mayfly, redis, valkey, wait_until
 from support.client import to_bytes
 from support.compare import by_name, dataset
 from support.disk import settled
-from support.replication import FOREIGN_FLAGS, assert_same_data, follow
+from support.replication import FOREIGN_FLAGS, assert_same_data, follow, passed_on_by
 from support.samples import NUMBERS, payload
 from support.server import ROOT
 
@@ -76,15 +76,14 @@ def test_a_log_and_its_rewrite_move_between_servers(launch, writer, reader, prea
     settled(source.call)
     fill(source.call, "later:")
     source.call("XADD", "clock", "MAXLEN", "~", 1, "*", "f", 1)
-    expected = dataset(source.call)
-    assert source.stop() == 0
     if writer is not mayfly:
-        # Their logs leave some things out, so the measure is what they load themselves.
-        source.restart()
-        expected = dataset(source.call)
+        # A rewrite as commands loses the pending entries that have been deleted.
         assert source.stop() == 0
+        source.restart()
+    expected = passed_on_by(source, source)
+    assert source.stop() == 0
     target = launch("--appendonly", "yes", binary=reader(), directory=source.directory, shards=3)
-    assert dataset(target.call) == expected
+    assert passed_on_by(source, target) == expected
 
 
 @exchanges
@@ -93,11 +92,13 @@ def test_a_replica_gets_streams_and_what_a_woken_consumer_takes(launch, writer, 
     fill(primary.call)
     follow(replica, primary)
     fill(primary.call, "later:")
-    consumer = primary.client()
+    consumer, watcher = primary.client(), replica.client()
+    watcher.send("XREAD", "BLOCK", 0, "STREAMS", "long", "emptied", "$", "$")
+    wait_until(lambda: replica.figure("blocked_clients") == 1, "the replica's reader to block")
     consumer.send("XREADGROUP", "GROUP", "new", "ann", "BLOCK", 0, "STREAMS", "long", "emptied", ">", ">")
     wait_until(lambda: primary.figure("blocked_clients") == 1, "the consumer to block")
     added = primary.call("XADD", "long", "MAXLEN", "~", 300, "*", "f", 1)
-    assert consumer.read() == [["long", [[added, ["f", "1"]]]]]
+    assert consumer.read() == watcher.read() == [["long", [[added, ["f", "1"]]]]]
     assert_same_data(replica, primary)
     assert replica.call("XPENDING", "long", "new") == [1, added, added, [["ann", "1"]]]
     assert_readable(replica, primary)

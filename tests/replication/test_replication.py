@@ -33,6 +33,8 @@ def load(server, seed, steps=1500):
         # Redis takes these for scores or bounds, and Valkey and Mayfly do not.
         odd_scores = {"0x10", "(0x10", " 1", "( 1"}
         script = [command for command in script if not (command[0].startswith("Z") and odd_scores & set(command))]
+        # Redis also sorts an empty string as a number.
+        script = [command for command in script if command != ("RPUSH", "sort:words", "")]
     server.client().pipeline(script)
 
 

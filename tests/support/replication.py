@@ -3,6 +3,7 @@
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from .client import Client, to_bytes
 from .compare import dataset
@@ -51,9 +52,23 @@ def follow(replica: Server, primary: Server) -> None:
     catch_up(replica, primary)
 
 
+def passed_on_by(source: Server, server: Server) -> object:
+    """The server's data, without what the source leaves out of its log and does not tell its replicas.
+
+    Redis and Valkey say nothing when a consumer appears and takes no entry, or reads its own entries again. Redis 7.0
+    does not pass on how many entries a group has read.
+    """
+    data = dataset(server.call)
+    streams: list[Any] = [content for kind, content, _ in data.values() if kind == "stream" and not source.is_mayfly]
+    for group in (group for stream in streams for group in stream["groups"].values()):
+        del group["entries-read"], group["deliveries"]
+        group["consumers"] = {name: pending for name, pending in group["consumers"].items() if pending}
+    return data
+
+
 def assert_same_data(replica: Server, primary: Server) -> None:
     catch_up(replica, primary)
-    assert dataset(replica.call) == dataset(primary.call)
+    assert passed_on_by(primary, replica) == passed_on_by(primary, primary)
 
 
 def read_line(peer: Client) -> bytes:

@@ -103,8 +103,7 @@ fn options(args: Args<'_>) -> impl Iterator<Item = usize> {
 
 #[inline]
 fn first_key(args: Args<'_>) -> Option<usize> {
-    let first = options(args).last().filter(|&at| args.is(at, "streams"))? + 1;
-    (args.len() - first).is_multiple_of(2).then_some(first)
+    options(args).last().filter(|&at| args.is(at, "streams")).map(|at| at + 1)
 }
 
 struct Request<'a> {
