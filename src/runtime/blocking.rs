@@ -5,7 +5,7 @@
 //! waiter is served exactly as it would be on a single shard.
 
 use super::command_log::Finished;
-use super::{Command, Ctx, Shared, Task};
+use super::{Command, Ctx, Shared, Task, invalidation};
 use crate::clients::{Notice, Waiter, WaiterReach, Wants};
 use crate::observe::LogKind;
 use crate::resp::{Args, Error, OwnedArgs, Reply, Result};
@@ -166,12 +166,13 @@ fn serve_key(ctx: &mut Ctx, db: usize, key: Box<[u8]>) {
             if waiter.claim()
                 && let Ok(command) = shared.table.resolve(waiter.request.args())
             {
-                let started = Instant::now();
+                let (started, earlier) = (Instant::now(), ctx.deferred.messages.len());
                 // A transaction may have filled a key that the waiter prefers.
                 let mut preferred = waiter.keys().take_while(|&other| *other != *key);
                 let best = preferred.find(|other| waiter.can_be_served(other, ctx.keys.value(other)));
-                let reply = ctx.resume(command, waiter.request.args(), waiter.protocol, best.unwrap_or(&key));
+                let mut reply = ctx.resume(command, waiter.request.args(), waiter.protocol, best.unwrap_or(&key));
                 note_served(ctx, command, &waiter, started.elapsed(), &reply);
+                invalidation::append_own(&mut ctx.deferred.messages[earlier..], waiter.client, &mut reply);
                 ctx.deferred.wakes.push(Notice::Wake { client: waiter.client, reply: Some(reply.bytes) });
             }
         }

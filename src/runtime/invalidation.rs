@@ -79,7 +79,7 @@ fn give_up_one(ctx: &mut Ctx, shard: usize) {
 pub(super) fn announce_changes(ctx: &mut Ctx) {
     let (trackers, mut changed) = (&ctx.shared.clients.trackers, std::mem::take(ctx.keys.changed_keys()));
     for (key, was_asked) in changed.iter() {
-        let author = was_asked.then_some(ctx.caller.client.address.id);
+        let author = (was_asked && !ctx.serves_waiter()).then_some(ctx.caller.client.address.id);
         tell_readers(ctx, key, &trackers.take_readers(key, ctx.shared.placement.locate(key)), author);
         if trackers.prefix_count() > 0 {
             ctx.broadcast().push(Change { key: key.into(), author });
@@ -103,6 +103,16 @@ fn tell_readers(ctx: &mut Ctx, key: &[u8], readers: &[Arc<Client>], author: Opti
         invalidation.add(ctx, client, |mode, skips_own| mode != TrackingMode::Broadcast && !(skips_own && is_own));
     }
     invalidation.send(ctx);
+}
+
+/// Moves the invalidations that a blocked command has caused for its own client behind its reply, which goes another way.
+pub(super) fn append_own(messages: &mut [Message], client: ClientAddress, reply: &mut Reply) {
+    for message in messages.iter_mut().filter(|message| message.frame.head.starts_with(b">")) {
+        if let Some(place) = message.to.iter().position(|&other| other == client) {
+            message.to.remove(place);
+            reply.raw(&message.frame.head);
+        }
+    }
 }
 
 /// Sends one message for each prefix, with all its keys that the part has changed.

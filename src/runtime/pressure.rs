@@ -71,8 +71,13 @@ impl Pressure {
     }
 
     #[inline]
+    pub fn uncounted(&self) -> usize {
+        self.replica_bytes.load(Relaxed) + self.snapshot_bytes.load(Relaxed)
+    }
+
+    #[inline]
     fn counted(&self) -> usize {
-        memory::used().saturating_sub(self.replica_bytes.load(Relaxed) + self.snapshot_bytes.load(Relaxed))
+        memory::used().saturating_sub(self.uncounted())
     }
 
     /// Bytes to evict.

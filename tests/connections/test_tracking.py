@@ -34,6 +34,7 @@ def random_step(dice):
     reads += [("EVAL_RO", "return redis.call('strlen', KEYS[1])", 2, key, other)]
     writes = [("SET", key, 1), ("MSET", key, 1, other, 2), ("DEL", key, other), ("RENAME", key, other)]
     writes += [("PERSIST", key), ("EXPIREAT", key, 4 * 10**9), ("EVAL", "redis.call('incr', KEYS[1])", 1, key)]
+    writes += [("XADD", key, "0-*", "field", 1)]
     if dice.random() < 0.1:
         return [dice.choice([("CLIENT", "TRACKING", "ON", *options), ("CLIENT", "GETREDIR"), ("FLUSHDB",)])]
     steps = [dice.choice(reads + writes) for _ in range(dice.randint(1, 3))]
@@ -107,6 +108,15 @@ def test_a_subscriber_hears_for_another_client_until_it_leaves(any_server):
     any_server.call("SET", "k", 1)
     assert reader.read() == ["tracking-redir-broken", target]
     assert {"flags=tR", f"redir={target}"} <= set(reader("CLIENT", "INFO").split())
+
+
+def test_a_served_waiter_changes_keys_in_its_own_name(any_server):
+    worker, pusher = tracker(any_server), tracker(any_server, "NOLOOP")
+    assert [worker("LLEN", "done"), pusher("LLEN", "done")] == [0, 0]
+    worker.send("BLMOVE", "jobs", "done", "LEFT", "LEFT", 0)
+    wait_until(lambda: any_server.figure("blocked_clients") == 1, "the worker to wait")
+    assert exchange(pusher, ("RPUSH", "jobs", "job")) == ([1], ["done"])
+    assert [worker.read(), worker.read()] == ["job", ["invalidate", ["done"]]]
 
 
 def test_a_client_that_is_reset_gets_no_push(server):

@@ -230,6 +230,11 @@ impl<'a> Ctx<'a> {
         self.place == Nesting::Top && self.frame.ready_key.is_none()
     }
 
+    /// Whether the running command is another client's, which has been waiting.
+    pub(super) fn serves_waiter(&self) -> bool {
+        self.frame.ready_key.is_some()
+    }
+
     /// Whether a blocking command should try this one of its keys: all at first, then the one that is ready.
     pub fn should_try(&self, key: &[u8]) -> bool {
         self.frame.ready_key.as_deref().is_none_or(|ready| ready == key)

@@ -228,6 +228,8 @@ fn random_members_are_fair_across_segments_of_unequal_length() {
 
 #[test]
 fn a_small_hash_costs_a_byte_a_string_and_a_header() {
+    // A hole that another test has left could make the block a little longer.
+    crate::memory::give_thread_a_heap();
     let mut hash = Hash::default();
     for field in [b"f1", b"f2", b"f3", b"f4", b"f5"] {
         hash.insert(field, b"value", Limits::default());
@@ -245,6 +247,7 @@ fn a_small_hash_packs_integers_and_gives_every_value_back() {
         hash.insert(b"f", &value, Limits::default());
         assert_eq!(hash.get(b"f").as_deref(), Some(&value[..]));
     }
+    crate::memory::give_thread_a_heap();
     let mut hash = Hash::default();
     hash.insert(b"f", b"1700000000", Limits::default());
     assert_eq!(hash.heap_bytes(), 24, "as text the number would need the next size");
