@@ -22,13 +22,14 @@ from .footprint import churn, eviction, growth, idle, memory
 from .huge import huge
 from .report import THROUGHPUT, Row, table
 from .rig import Rig
+from .streams import streams
 from .throughput import sharded, sides, speed, types
 from .tools import memtier, tls
 
 SECTIONS = {
     section.__name__.replace("_", "-"): section
     for group in (
-        (speed, sharded, types, sides, tls, memtier),
+        (speed, sharded, types, streams, sides, tls, memtier),
         (expiry, mass_expiry, memory, churn, growth, idle, eviction),
         (snapshot, huge, persistence, replication),
     )
