@@ -63,6 +63,8 @@ pub const FAMILIES: &[&[Command]] = &[
     stream::groups::COMMANDS,
     stream::pending::COMMANDS,
     stream::claim::COMMANDS,
+    stream::release::COMMANDS,
+    stream::producers::COMMANDS,
     stream::info::COMMANDS,
     sort::COMMANDS,
     expiry::COMMANDS,

@@ -11,7 +11,7 @@ import pytest
 
 from support import Error
 
-FROM_REDIS_8 = {"blmovem", "delex", "digest", "lmovem", "xackdel", "xdelex"}
+FROM_REDIS_8 = {"blmovem", "delex", "digest", "lmovem", "xackdel", "xcfgset", "xdelex", "xidmprecord", "xnack"}
 
 KEY_REQUESTS = [
     ("SET", "k", "v"),

@@ -93,3 +93,21 @@ def test_older_servers_follow_what_these_commands_do(launch, follower):
     for seed in range(20):
         primary.call.pipeline(generate([sys.modules[__name__]], seed, 100))
         assert_same_data(replica, primary)
+
+
+@pytest.mark.parametrize(
+    ("words", "reply", "released"),
+    [
+        ("SILENT IDS 2 1 5", 1, {"1-0": 0}),
+        ("FAIL IDS 2 1 5 FORCE", 2, {"1-0": 1, "5-0": 0}),
+        ("FATAL FORCE IDS 2 2 9", 1, {"2-0": 2**63 - 1}),
+        ("FATAL IDS 1 3 RETRYCOUNT 7", 1, {"3-0": 7}),
+        ("MAYBE IDS 1 1", "ERR mode must be SILENT, FAIL, or FATAL", {}),
+        ("FAIL IDS 3 1 2", "ERR number of IDs doesn't match numids", {}),
+        ("FAIL IDS 2 1 x", "ERR Invalid stream ID specified as stream command argument", {}),
+    ],
+)
+def test_released_entries_can_be_claimed_at_once(call, words, reply, released):
+    assert call("XNACK", "s", "a", *words.split()) == reply
+    assert {row[0]: row[3] for row in call("XPENDING", "s", "a", "-", "+", 9) if row[1] == ""} == released
+    assert call("XAUTOCLAIM", "s", "a", "bob", 600_000, 0, "JUSTID")[1] == list(released)

@@ -127,3 +127,20 @@ def test_a_sketch_that_pfdebug_has_made_dense_is_followed(launch):
     follow(replica, primary)
     assert primary.call.pipeline([("PFADD", "sketch", "a"), ("PFDEBUG", "TODENSE", "sketch")]) == [1, 1]
     assert_same_data(replica, primary)
+
+
+@any_shards
+def test_released_entries_and_producer_records_are_applied_and_logged_for_valkey(launch, shards):
+    replica = launch("--appendonly", "yes", shards=shards)
+    records = [("XCFGSET", "s", "IDMP-MAXSIZE", 5), ("XIDMPRECORD", "s", "producer", "first", "1-0")]
+    with streaming(replica) as send:
+        send(("XADD", "s", 1, "f", "v"))
+        settled(replica.call)
+        send(("XGROUP", "CREATE", "s", "g", 0), *records, ("XNACK", "s", "g", "FAIL", "IDS", 1, 1, "FORCE"))
+        assert (status(replica)["master_link_status"], replica.call("XPENDING", "s", "g")[0]) == ("up", 1)
+    replica.call("REPLICAOF", "NO", "ONE")
+    assert all("does not remember the producers" in error for error in replica.call.pipeline(records))
+    other = launch(*FOREIGN_FLAGS, binary=valkey())
+    follow(other, replica)
+    assert replica.call("XNACK", "s", "g", "FATAL", "IDS", 1, 1) == 1
+    assert_same_data(other, replica)

@@ -101,7 +101,7 @@ impl Claimant<'_> {
     }
 }
 
-fn open<'a>(key: &'a mut Key, args: Args) -> Result<(&'a mut Stream, usize)> {
+pub(super) fn open<'a>(key: &'a mut Key, args: Args) -> Result<(&'a mut Stream, usize)> {
     let found = key.get_mut::<Stream>()?.and_then(|stream| stream.find_group(&args[2]).map(|place| (stream, place)));
     found.ok_or_else(|| no_key_or_group(&args[1], &args[2], ""))
 }

@@ -10,7 +10,9 @@ mod ids;
 pub mod info;
 mod log;
 pub mod pending;
+pub mod producers;
 pub mod read;
+pub mod release;
 mod trim;
 pub mod write;
 
