@@ -3,7 +3,7 @@
 //! A part returns the messages that its commands have caused. They are posted to their listeners' cores once every
 //! earlier batch has finished. Nothing waits for that but the listeners' own replies.
 
-use super::{ClientAddress, Frame, Notices};
+use super::{ClientAddress, Frame, Notices, Receipt};
 use crate::cores::{InOrder, Milestone, Wakeups};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -19,7 +19,7 @@ pub struct Message {
 }
 
 pub struct Messages {
-    waiting: InOrder<Vec<Message>>,
+    waiting: InOrder<(Vec<Message>, Option<Arc<Receipt>>)>,
     waiting_bytes: AtomicUsize,
     /// The tickets whose messages have been posted. It moves only for tickets that have been handed in.
     pub posted: Milestone,
@@ -44,10 +44,10 @@ impl Messages {
     }
 
     /// Takes a batch's messages, before the batch counts as finished. Gives whether too many are waiting.
-    pub fn hand_in(&self, ticket: u64, mut messages: Vec<Message>) -> bool {
+    pub fn hand_in(&self, ticket: u64, mut messages: Vec<Message>, receipt: Option<Arc<Receipt>>) -> bool {
         messages.sort_by_key(|message| message.order);
         let waiting_bytes = self.waiting_bytes.fetch_add(memory_of(&messages), Relaxed);
-        self.waiting.add(ticket, messages);
+        self.waiting.add(ticket, (messages, receipt));
         waiting_bytes > MAX_WAITING_BYTES
     }
 
@@ -60,9 +60,9 @@ impl Messages {
     /// Posts messages, now that every batch before ticket `next` has finished.
     pub fn advance(&self, next: u64) {
         self.waiting.take_below(next, |batches| {
-            for (ticket, messages) in batches {
+            for (ticket, (messages, receipt)) in batches {
                 self.waiting_bytes.fetch_sub(memory_of(&messages), Relaxed);
-                self.notices.post(ticket, messages);
+                self.notices.post(ticket, messages, receipt);
             }
             self.posted.pass(next);
         });

@@ -13,7 +13,7 @@ mod waiters;
 
 pub use client::{Client, ClientAddress, ClientClass, Details, Peer};
 pub use messages::Message;
-pub use notices::{Frame, Notice, Notices, Stamp};
+pub use notices::{Frame, Notice, Notices, Receipt, Stamp};
 pub use registry::Clients;
 pub use subscriptions::Topic;
 pub use tracking::{Tracking, TrackingMode};

@@ -24,6 +24,18 @@ pub struct Frame {
     pub payload: Option<SharedBytes>,
 }
 
+/// Goes along with a batch's messages, and wakes the batch's core once every other has sent them and let go of it.
+pub struct Receipt {
+    pub core: usize,
+    pub wakeups: Arc<Wakeups>,
+}
+
+impl Drop for Receipt {
+    fn drop(&mut self) {
+        self.wakeups.wake(self.core);
+    }
+}
+
 pub enum Notice {
     /// What one batch has for the connections of one core, in order.
     Messages {
@@ -31,6 +43,7 @@ pub enum Notice {
         messages: Vec<Message>,
         /// What they count for until the core has called `Notices::note_read`.
         queued_bytes: usize,
+        receipt: Option<Arc<Receipt>>,
     },
     /// Bytes to send as they are, after the replies that are under way. Their sender bounds them.
     Raw {
@@ -62,7 +75,7 @@ impl Notices {
 
     /// Sends a batch's messages, with one notice for each core that has listeners. They share a frame, so it counts
     /// once for each core.
-    pub(super) fn post(&self, ticket: u64, messages: Vec<Message>) {
+    pub(super) fn post(&self, ticket: u64, messages: Vec<Message>, receipt: Option<Arc<Receipt>>) {
         let mut by_core = BTreeMap::<u16, (Vec<Message>, usize)>::new();
         let mut add = |core: u16, message: Message| {
             let (list, bytes) = by_core.entry(core).or_default();
@@ -84,7 +97,7 @@ impl Notices {
             if (MAX_QUEUED_BYTES - queued_bytes..MAX_QUEUED_BYTES).contains(&before) {
                 self.count_behind(1);
             }
-            self.send(Notice::Messages { ticket, messages, queued_bytes });
+            self.send(Notice::Messages { ticket, messages, queued_bytes, receipt: receipt.clone() });
         }
     }
 

@@ -14,6 +14,8 @@ pub struct Waiter {
     pub client: ClientAddress,
     pub protocol: Protocol,
     pub db: usize,
+    /// Its client caches what it reads.
+    pub tracks_reads: bool,
     /// The command to run again, and the words of it that are keys to wait on.
     pub request: OwnedArgs,
     pub keys: std::ops::Range<usize>,

@@ -6,9 +6,11 @@
 use super::buffers::reset;
 use super::part::{Extra, Part};
 use super::requests::{LATE, Op, Requests};
+use crate::clients::Receipt;
+use crate::runtime::Flags;
 use crate::store::{Shard, ShardSet};
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 /// Requests that average more than this are read where they lie, rather than copied for another core.
 const MAX_COPIED_BYTES: usize = 256;
@@ -90,6 +92,9 @@ pub struct Batch {
     pub arrived: Vec<Box<Shard>>,
     /// Present once its effects and messages have been handed in.
     pub handed_in: Option<HandedIn>,
+    pub has_invalidations: bool,
+    /// Alive until those have been sent.
+    pub receipt: Weak<Receipt>,
 }
 
 impl Batch {
@@ -140,6 +145,17 @@ impl Batch {
     #[inline]
     pub fn is_complete(&self) -> bool {
         self.out.is_empty() && !self.is_loan_out
+    }
+
+    /// Writers are answered after their invalidations have left. An application that writes on one connection and
+    /// caches on another then sees its own writes.
+    #[inline]
+    pub fn awaits_receipt(&self) -> bool {
+        self.has_invalidations && (self.handed_in.is_none() || self.receipt.strong_count() > 0)
+    }
+
+    pub fn only_reads(&self, run: &Run) -> bool {
+        self.requests.ops[run.ops.clone()].iter().all(|op| op.command.flags.contains(Flags::READONLY))
     }
 
     /// Whether it needs a place in the order: it has parts to run, or something to do with messages.
@@ -224,6 +240,7 @@ impl Batch {
             let index = self.runs.partition_point(|run| run.ops.end <= op as usize);
             self.runs.get_mut(index).into_iter().for_each(|run| run.journal_wait = run.journal_wait.max(wait));
         }
+        self.has_invalidations |= std::mem::take(&mut part.deferred.has_invalidations);
         let index = part.index;
         if index == self.loan_part() {
             self.is_loan_out = false;
@@ -242,6 +259,7 @@ impl Batch {
         Self::requests_mut(&mut self.requests).clear();
         reset(&mut self.positions);
         self.runs.clear();
+        (self.has_invalidations, self.receipt) = Default::default();
         (self.shards, self.borrowed, self.ticket, self.handed_in, self.purpose) = Default::default();
     }
 }

@@ -30,7 +30,7 @@ impl Core {
     /// Gives whether the batch is finished.
     fn deliver_batch(&mut self, batch: &mut Batch) -> bool {
         let released = self.shared.journal.released.next();
-        let mut finished = self.follow_up(batch, released);
+        let mut finished = self.follow_up(batch, released) && !batch.awaits_receipt();
         let mut runs = std::mem::take(&mut batch.runs);
         for run in runs.iter_mut().filter(|run| !run.delivered) {
             run.delivered = self.connections.get(run.slot).delivered_runs == run.sequence
@@ -80,6 +80,9 @@ impl Core {
         let is_busy = || self.shared.gates.get().contains(Gates::BUSY);
         if run.journal_wait > released && (Some(run.journal_wait - 1) == batch.ticket || !is_busy()) {
             self.shared.journal.released.wake_after(self.id, run.journal_wait - 1);
+            return false;
+        }
+        if batch.awaits_receipt() && !batch.only_reads(run) && !is_busy() {
             return false;
         }
         match batch.handed_in.map_or(Posting::Listeners, |state| state.awaits_posting) {

@@ -5,8 +5,10 @@
 
 use super::Core;
 use super::batch::{Batch, HandedIn, Posting};
+use crate::clients::Receipt;
 use crate::cores::NO_TICKET;
 use crate::runtime::Shared;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 impl Core {
@@ -16,7 +18,7 @@ impl Core {
         for batch in exchange.batches.iter_mut().filter(|batch| batch.handed_in.is_none()) {
             match batch.ticket {
                 Some(ticket) if batch.is_complete() => {
-                    batch.handed_in = Some(hand_in(shared, batch, ticket));
+                    batch.handed_in = Some(hand_in(shared, self.id, batch, ticket));
                     lowest_finished = lowest_finished.min(ticket);
                 }
                 Some(ticket) => oldest = oldest.min((ticket, batch.requests.time_ms.load(Relaxed))),
@@ -40,7 +42,7 @@ impl Core {
     }
 }
 
-fn hand_in(shared: &Shared, batch: &mut Batch, ticket: u64) -> HandedIn {
+fn hand_in(shared: &Shared, core: usize, batch: &mut Batch, ticket: u64) -> HandedIn {
     let parts = batch.part_indexes().filter_map(|index| batch.parts[index].as_deref());
     let effects: Vec<_> = parts.map(|part| &part.effects).filter(|effects| effects.len() > 0).collect();
     let awaits_journal = !effects.is_empty();
@@ -57,7 +59,10 @@ fn hand_in(shared: &Shared, batch: &mut Batch, ticket: u64) -> HandedIn {
     let listeners_wait =
         batch.runs.iter().any(|run| run.listens && (run.stalls || !run.shards.is_empty() || is_behind()));
     let mut awaits_posting = if listeners_wait { Posting::Listeners } else { Posting::Nobody };
-    if (listeners_wait || !messages.is_empty()) && shared.clients.messages.hand_in(ticket, messages) {
+    let wants_receipt = batch.has_invalidations && !batch.runs.is_empty();
+    let receipt = wants_receipt.then(|| Arc::new(Receipt { core, wakeups: shared.wakeups.clone() }));
+    batch.receipt = receipt.as_ref().map(Arc::downgrade).unwrap_or_default();
+    if (listeners_wait || !messages.is_empty()) && shared.clients.messages.hand_in(ticket, messages, receipt) {
         awaits_posting = Posting::Everybody;
     }
     HandedIn { awaits_journal, awaits_posting }

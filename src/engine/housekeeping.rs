@@ -185,7 +185,8 @@ impl Core {
     pub fn rest(&self) -> Rest {
         let gates = self.shared.gates.get();
         let has_room = self.exchange.has_room_for_tasks();
-        if !self.exchange.jobs.is_empty() || self.can_plan() || has_room && !self.exchange.tasks.is_empty() {
+        let has_work = !self.exchange.jobs.is_empty() || !self.receipts.is_empty() || self.can_plan();
+        if has_work || has_room && !self.exchange.tasks.is_empty() {
             return Rest::Continue;
         }
         if has_room && self.needs_maintenance(gates) {

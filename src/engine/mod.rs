@@ -46,6 +46,7 @@ pub use execute::{Executor, Job};
 pub use housekeeping::Rest;
 pub use queues::Queues;
 
+use crate::clients::Receipt;
 use crate::observe::CoreStats;
 use crate::runtime::{Shared, Workspace};
 use buffers::Buffers;
@@ -78,6 +79,8 @@ pub struct Core {
     pub buffers: Buffers,
     /// For the driver, each with its connection's slot.
     pub events: Vec<(u32, Event)>,
+    /// Those of the messages that the driver has yet to send. It does so between two turns.
+    receipts: Vec<Arc<Receipt>>,
     /// When this turn began, in Unix milliseconds.
     now_ms: i64,
 }
@@ -95,6 +98,7 @@ impl Core {
             timers: Timers::default(),
             buffers: Buffers::default(),
             events: Vec::new(),
+            receipts: Vec::new(),
             now_ms: shared.clock.unix_ms(),
         };
         cores.map(core).collect()
@@ -126,6 +130,7 @@ impl Core {
 
     /// The part of a turn that ends with tickets taken and nothing sent yet.
     fn prepare(&mut self) {
+        self.receipts.clear();
         self.shared.wakeups.begin_turn(self.id);
         self.workspace.refresh_config();
         self.buffers.set_budget(self.workspace.config().maxmemory, self.shared.placement.shards);

@@ -25,7 +25,8 @@ impl Core {
         let mut read_bytes = 0;
         while let Some(notice) = self.shared.clients.notices.receive(self.id) {
             match notice {
-                Notice::Messages { ticket, messages, queued_bytes } => {
+                Notice::Messages { ticket, messages, queued_bytes, receipt } => {
+                    self.receipts.extend(receipt);
                     read_bytes += queued_bytes;
                     for Message { order: (request, _), frame, to } in messages {
                         let held = Held { stamp: (ticket, request), content: Content::Message(frame) };
@@ -68,7 +69,12 @@ impl Core {
     }
 
     fn write_held(&mut self, slot: u32, held: &Held) {
-        let is_resp3 = self.connections.get(slot).protocol == Protocol::Resp3;
+        let connection = self.connections.get(slot);
+        let is_resp3 = connection.protocol == Protocol::Resp3;
+        // A client that takes its messages is not idle.
+        if connection.output.unsent() == 0 {
+            connection.client.last_active_ms.set(self.now_ms as u64);
+        }
         self.write(slot, |output| match &held.content {
             Content::Raw(bytes) => output.push_shared(bytes),
             // The client has changed its protocol since.

@@ -81,6 +81,7 @@ fn keyless_waiter(ctx: &Ctx) -> Waiter {
         client: ctx.caller.client.address,
         protocol: ctx.reply.protocol,
         db: ctx.keys.db(),
+        tracks_reads: ctx.caller.tracks_reads,
         request: OwnedArgs::default(),
         keys: 0..0,
         wants: Wants::Kind(Kind::List),
@@ -172,6 +173,9 @@ fn serve_key(ctx: &mut Ctx, db: usize, key: Box<[u8]>) {
                 let best = preferred.find(|other| waiter.can_be_served(other, ctx.keys.value(other)));
                 let mut reply = ctx.resume(command, waiter.request.args(), waiter.protocol, best.unwrap_or(&key));
                 note_served(ctx, command, &waiter, started.elapsed(), &reply);
+                if let Some(client) = waiter.tracks_reads.then(|| shared.clients.get(waiter.client.id)).flatten() {
+                    invalidation::note_reads(ctx, &client, command, waiter.request.args());
+                }
                 invalidation::append_own(&mut ctx.deferred.messages[earlier..], waiter.client, &mut reply);
                 ctx.deferred.wakes.push(Notice::Wake { client: waiter.client, reply: Some(reply.bytes) });
             }

@@ -26,14 +26,14 @@ impl AsRef<[u8]> for Change {
 
 /// Comes after each command of a client that caches what it reads. A script counts by the commands that it calls.
 #[inline(never)]
-pub(super) fn note_reads(ctx: &mut Ctx, command: &Command, args: Args<'_>) {
+pub(super) fn note_reads(ctx: &mut Ctx, client: &Arc<Client>, command: &Command, args: Args<'_>) {
     if !command.flags.contains(Flags::READONLY) || matches!(command.route, Route::Script(_)) {
         return;
     }
     let (trackers, placement) = (&ctx.shared.clients.trackers, ctx.shared.placement);
     for key in command.stored_keys(args) {
         let location @ (shard, _) = placement.locate(key);
-        if trackers.note_read(key, location, &ctx.caller.client) && is_over_limit(ctx) {
+        if trackers.note_read(key, location, client) && is_over_limit(ctx) {
             // A shard with far less than its share must not pay for the others.
             if trackers.on_shard(shard).keys > ctx.config().tracking_table_max_keys / placement.shards / 2 {
                 give_up_one(ctx, shard);
@@ -204,5 +204,6 @@ impl<'a> Invalidation<'a> {
 
 fn post(ctx: &mut Ctx, reply: Reply, to: Vec<ClientAddress>) {
     let frame = Frame { head: reply.bytes.into(), payload: None };
+    ctx.deferred.has_invalidations = true;
     ctx.deferred.messages.push(Message { order: ctx.message_order(), frame, to });
 }

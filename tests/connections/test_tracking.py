@@ -1,11 +1,12 @@
 """Client-side caching: CLIENT TRACKING and its invalidations."""
 
 import random
+import select
 import subprocess
 
 import pytest
 
-from support import Push, encode, in_parallel, wait_until
+from support import Push, encode, in_parallel, now_ms, wait_until
 from support.replication import catch_up, follow
 from support.server import ROOT
 
@@ -117,6 +118,36 @@ def test_a_served_waiter_changes_keys_in_its_own_name(any_server):
     wait_until(lambda: any_server.figure("blocked_clients") == 1, "the worker to wait")
     assert exchange(pusher, ("RPUSH", "jobs", "job")) == ([1], ["done"])
     assert [worker.read(), worker.read()] == ["job", ["invalidate", ["done"]]]
+
+
+def test_a_read_that_had_to_wait_is_tracked(any_server):
+    reader = tracker(any_server)
+    reader.send("XREAD", "BLOCK", 0, "STREAMS", "log", 0)
+    wait_until(lambda: any_server.figure("blocked_clients") == 1, "the reader to wait")
+    any_server.call("XADD", "log", 1, "f", "v")
+    assert exchange(reader)[1] == ["log"]
+    any_server.call("XADD", "log", 2, "f", "v")
+    assert exchange(reader)[1] == ["log"]
+
+
+def test_a_write_is_answered_after_its_invalidation_has_been_sent(any_server):
+    reader, writers = tracker(any_server), [any_server.client() for _ in range(4)]
+    arrived = 0
+    for number in range(400):
+        reader("GET", key := KEYS[number % len(KEYS)])
+        writers[number % 4]("SET", key, number)
+        arrived += len(select.select([reader.socket], [], [], 0)[0])
+        assert reader.read() == ["invalidate", [key]]
+    # The kernel may put off the delivery of a packet now and then.
+    assert arrived > 360
+
+
+def test_a_client_that_takes_invalidations_is_not_idle(launch):
+    server = launch("--timeout", 2)
+    reader, end = tracker(server, "BCAST"), now_ms() + 4000
+    while now_ms() < end:
+        server.call("SET", "k", 1)
+        assert reader.read() == ["invalidate", ["k"]]
 
 
 def test_a_client_that_is_reset_gets_no_push(server):

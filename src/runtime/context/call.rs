@@ -96,7 +96,7 @@ impl Ctx<'_> {
             self.end_command(command, args.afresh());
         }
         if self.frame.tracks_reads {
-            invalidation::note_reads(self, command, args.afresh());
+            invalidation::note_reads(self, &self.caller.client, command, args.afresh());
         }
         let Err(error) = result else { return true };
         self.reply.truncate(mark);

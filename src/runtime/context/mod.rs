@@ -50,6 +50,8 @@ pub struct Deferred {
     pub follow_ups: Vec<Task>,
     /// To be posted in the order of tickets.
     pub messages: Vec<Message>,
+    /// Some of those tell a client that what it caches has changed.
+    pub has_invalidations: bool,
 }
 
 /// What only the context itself changes.
