@@ -1,7 +1,7 @@
 //! Puts published messages, keyspace events and MONITOR lines into the one order that every listener hears.
 //!
 //! A part returns the messages that its commands have caused. They are posted to their listeners' cores once every
-//! earlier batch has finished. Nothing waits for that but the listeners' own replies.
+//! earlier batch has finished. Only the listeners' own replies wait for that, and those to writes that invalidate.
 
 use super::{ClientAddress, Frame, Notices, Receipt};
 use crate::cores::{InOrder, Milestone, Wakeups};

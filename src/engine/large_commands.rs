@@ -32,7 +32,7 @@ impl Core {
         while index < run.ops.end {
             let (mut op, mut ops) = (requests.ops[index], index..index + 1);
             if op.flags.contains(OpFlags::PIECE) {
-                ops.end = index + requests.ops[index..].iter().take_while(|piece| piece.request == op.request).count();
+                ops.end = index + requests.piece_count(index);
                 op.words = requests.split_of(&op).words;
             }
             index = ops.end;
@@ -52,8 +52,8 @@ impl Batch {
         if self.part_index(op) != self.answers_part() {
             return true;
         }
-        let (part, position) = (self.part(op), self.positions[index] as usize);
-        let answer = &part.replies[part.reply_range(position..position + 1)];
+        let (part, range) = self.reply_to(index);
+        let answer = &part.replies[range];
         answer != QUEUED && !answer.starts_with(b"-")
     }
 
@@ -75,10 +75,7 @@ impl Batch {
     }
 
     fn op_reply_bytes(&self, index: usize) -> usize {
-        let (part, position) = (self.part(&self.requests.ops[index]), self.positions[index] as usize);
-        let range = part.reply_range(position..position + 1);
-        let first = part.long_strings.partition_point(|&(place, _)| place < range.start);
-        let left_out = part.long_strings[first..].iter().take_while(|(place, _)| *place < range.end);
-        range.len() + left_out.map(|(_, string)| string.len()).sum::<usize>()
+        let (part, range) = self.reply_to(index);
+        range.len() + part.long_strings_in(range).map(|(_, string)| string.len()).sum::<usize>()
     }
 }

@@ -4,7 +4,7 @@ use super::batch::{Batch, Run};
 use super::buffers::BULKY_BYTES;
 use super::part::Part;
 use super::pieces;
-use super::requests::{Op, OpFlags};
+use super::requests::OpFlags;
 use crate::clients::Notice;
 use crate::memory::{Block, Chain};
 use crate::resp::{Error, Reply};
@@ -15,9 +15,12 @@ use hashbrown::HashSet;
 use std::ops::Range;
 
 impl Batch {
+    /// The part that has the reply to an op, and where that lies in its `replies`.
     #[inline]
-    pub(super) fn part(&self, op: &Op) -> &Part {
-        self.parts[self.part_index(op)].as_deref().expect("the run's parts are back")
+    pub(super) fn reply_to(&self, index: usize) -> (&Part, Range<usize>) {
+        let (op, position) = (&self.requests.ops[index], self.positions[index] as usize);
+        let part = self.parts[self.part_index(op)].as_deref().expect("the run's parts are back");
+        (part, part.reply_range(position..position + 1))
     }
 
     /// Puts `error` in place of the reply to every request that has changed something.
@@ -66,21 +69,16 @@ impl Batch {
             return part.write_replies(part.reply_range(first..first + end - start), output);
         }
         let ops = &self.requests.ops;
-        let reply = |index: usize| {
-            let position = self.positions[index] as usize;
-            let part = self.part(&ops[index]);
-            (part, part.reply_range(position..position + 1))
-        };
         let mut index = start;
         while index < end {
             let op = &ops[index];
             let mut count = 1;
             if let (true, Route::Split(merge)) = (op.flags.contains(OpFlags::PIECE), op.command.route) {
-                count = ops[index..].iter().take_while(|piece| piece.request == op.request).count();
+                count = self.requests.piece_count(index);
                 if !op.flags.contains(OpFlags::MUTE) {
-                    merge_pieces(merge, (index..index + count).map(reply), output);
+                    merge_pieces(merge, (index..index + count).map(|index| self.reply_to(index)), output);
                 }
-            } else if let (part, range) = reply(index)
+            } else if let (part, range) = self.reply_to(index)
                 && (!op.flags.contains(OpFlags::MUTE)
                     || confirms_subscription(op.command, &part.replies[range.clone()]))
             {

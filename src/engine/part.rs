@@ -48,12 +48,18 @@ impl Part {
         end_before(positions.start)..end_before(positions.end)
     }
 
+    /// The long strings that belong in a range of `replies`.
+    #[inline]
+    pub fn long_strings_in(&self, range: Range<usize>) -> impl Iterator<Item = &(usize, SharedBytes)> {
+        let first = self.long_strings.partition_point(|&(place, _)| place < range.start);
+        self.long_strings[first..].iter().take_while(move |(place, _)| *place < range.end)
+    }
+
     /// Appends a range of `replies`, with the long strings that belong in it.
     #[inline]
     pub fn write_replies(&self, mut range: Range<usize>, output: &mut Chain) {
         if !self.long_strings.is_empty() {
-            let first = self.long_strings.partition_point(|&(place, _)| place < range.start);
-            for (place, string) in self.long_strings[first..].iter().take_while(|(place, _)| *place < range.end) {
+            for (place, string) in self.long_strings_in(range.clone()) {
                 output.push(&self.replies[range.start..*place]);
                 output.push_shared(string);
                 range.start = *place;

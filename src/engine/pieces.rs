@@ -1,5 +1,7 @@
-//! Makes the pieces of a split request or transaction, which run in several parts, count as one command: they run at one instant,
-//! and the part that ends the request records the sum of their durations.
+//! Makes the pieces of a split request or transaction, which run in several parts, count as one command.
+//!
+//! They run at one instant, unless a transaction that writes has been held up. The part that ends the request records
+//! the sum of their durations.
 
 use super::requests::{Op, Queued, Requests, Split};
 use crate::resp::{Args, Reply, Span};

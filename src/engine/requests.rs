@@ -80,7 +80,7 @@ pub struct Split {
     /// The number of words in the whole request, or of commands in a transaction.
     pub words: u32,
     pub queued: Option<Queued>,
-    /// The time of the first piece to run, at which all run; 0 until then.
+    /// The time of the first piece to run, which the others take over; 0 until then.
     pub instant_ms: AtomicI64,
     /// How many calls its duration stands for; 0 where it is not timed.
     pub timing_weight: u32,
@@ -123,6 +123,13 @@ impl Requests {
     #[inline]
     pub fn split_of(&self, op: &Op) -> &Split {
         &self.splits[self.splits.partition_point(|split| split.first_op < op.request & !LATE)]
+    }
+
+    /// The number of pieces of the request whose first op is at `index`.
+    #[inline]
+    pub fn piece_count(&self, index: usize) -> usize {
+        let request = self.ops[index].request;
+        self.ops[index..].iter().take_while(|piece| piece.request == request).count()
     }
 
     /// Appends an op of `other`, with its words.

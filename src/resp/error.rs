@@ -55,6 +55,11 @@ impl Error {
         Self::quoting(before, subcommand, &format!("'. Try {command} HELP."))
     }
 
+    /// Goes on with a second word that is quoted.
+    pub fn and_quoting(self, word: &[u8], after: &str) -> Self {
+        Self::new([self.text(), Self::quoting("", word, after).text()].concat())
+    }
+
     pub fn text(&self) -> &[u8] {
         &self.0
     }

@@ -100,8 +100,7 @@ impl<'a> Options<'a> {
     fn checked_prefixes(&self, existing: &BTreeSet<Box<[u8]>>) -> Result<BTreeSet<Box<[u8]>>> {
         let overlap = |prefix: &[u8], which: &str, other: &[u8]| {
             let start = Error::quoting("ERR Prefix '", prefix, &format!("' overlaps with {which} prefix '"));
-            let end = Error::quoting("", other, "'. Prefixes for a single client must not overlap.");
-            Err(Error::new([start.text(), end.text()].concat()))
+            Err(start.and_quoting(other, "'. Prefixes for a single client must not overlap."))
         };
         let mut added = BTreeSet::new();
         for &prefix in &self.prefixes {

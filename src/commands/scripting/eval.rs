@@ -17,7 +17,7 @@ const EVAL: Command = Command {
     keys: keys![counted(2, 1): RW | ACCESS | UPDATE],
     route: Route::Script(reach_of_source),
     declares_no_writes: |routing, args| {
-        args[1].starts_with(b"#!") && examine(routing.table, &args[1]).is_ok_and(|script| only_reads(&script.program))
+        args[1].starts_with(b"#!") && ask_about_source(routing, &args[1], only_reads) == Some(true)
     },
     syntax: "script numkeys [key [key ...]] [arg [arg ...]]",
     summary: "Runs a Lua script as one atomic step.",
@@ -94,11 +94,15 @@ fn only_reads(program: &Program) -> bool {
 }
 
 /// Routing leaves the cache alone, since it changes only in the order in which commands run.
-fn reach_of_source(routing: Routing, args: Args) -> Reach {
-    match routing.scripting.script_by_source(&args[1]) {
-        Some(script) => reach(routing, &script.program, args),
-        None => examine(routing.table, &args[1]).map_or(Reach::Keys, |script| reach(routing, &script.program, args)),
+fn ask_about_source<T>(routing: Routing, source: &[u8], ask: impl FnOnce(&Program) -> T) -> Option<T> {
+    match routing.scripting.script_by_source(source) {
+        Some(script) => Some(ask(&script.program)),
+        None => examine(routing.table, source).ok().map(|script| ask(&script.program)),
     }
+}
+
+fn reach_of_source(routing: Routing, args: Args) -> Reach {
+    ask_about_source(routing, &args[1], |program| reach(routing, program, args)).unwrap_or(Reach::Keys)
 }
 
 fn reach(routing: Routing, program: &Program, args: Args) -> Reach {

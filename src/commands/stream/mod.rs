@@ -62,11 +62,9 @@ fn report_as_sent(ctx: &mut Ctx, event: &'static str, key: &[u8]) {
 }
 
 fn no_key_or_group(key: &[u8], group: &[u8], context: &str) -> Error {
-    let start = Error::quoting("NOGROUP No such key '", key, "' or consumer group '");
-    Error::new([start.text(), Error::quoting("", group, &format!("'{context}")).text()].concat())
+    Error::quoting("NOGROUP No such key '", key, "' or consumer group '").and_quoting(group, &format!("'{context}"))
 }
 
 fn no_group(key: &[u8], group: &[u8]) -> Error {
-    let start = Error::quoting("NOGROUP No such consumer group '", group, "' for key name '");
-    Error::new([start.text(), Error::quoting("", key, "'").text()].concat())
+    Error::quoting("NOGROUP No such consumer group '", group, "' for key name '").and_quoting(key, "'")
 }

@@ -43,7 +43,7 @@ fn parse(mut words: Args) -> Result<Request> {
             }
             (listed, words) = (Some(words.first(count)), words.from(count));
         } else if words.len() > 1 && words.eat("retrycount") {
-            let count = u64::try_from(parse_int(words.value()?).ok_or(Error::NOT_INTEGER)?);
+            let count = u64::try_from(words.int_value()?);
             deliveries = Some(count.map_err(|_| Error::fixed("ERR Invalid RETRYCOUNT value, must be >= 0"))?);
         } else if words.eat("force") {
             is_forced = true;

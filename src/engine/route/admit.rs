@@ -28,7 +28,7 @@ impl Router<'_> {
     pub(super) fn route_checked(&mut self, mut op: Op, args: Args<'_>) -> Step {
         let command = op.command;
         self.last_command = Some(command);
-        if self.unchecked && (self.gates - Gates::LISTENERS).is_empty() {
+        if self.unchecked {
             return self.dispatch(op, args);
         }
         let session = self.session();

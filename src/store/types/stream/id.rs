@@ -1,7 +1,5 @@
 //! The name of a stream's entry.
 
-use std::fmt;
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Id {
     pub ms: u64,
@@ -50,11 +48,5 @@ impl AsRef<[u8]> for IdText {
     #[inline]
     fn as_ref(&self) -> &[u8] {
         &self.bytes[..self.len]
-    }
-}
-
-impl fmt::Display for Id {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{}-{}", self.ms, self.sequence)
     }
 }
